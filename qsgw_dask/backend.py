@@ -1,5 +1,6 @@
 """Array helpers that follow the namespace, and so the device, of their inputs."""
 
+import importlib
 import timeit
 from typing import Any
 
@@ -9,7 +10,14 @@ from scipy.linalg import get_blas_funcs
 
 Array = Any
 
-__all__ = ["Array", "adjoint", "array_namespace", "gemm_rate", "gram", "like", "real_matmul"]
+
+def to_device(host: np.ndarray, device: str) -> Array:
+    """CuPy is imported here, in the worker, after dask-cuda has given that worker its GPU."""
+    return host if device == "cpu" else importlib.import_module("cupy").asarray(host)
+
+
+def to_host(array: Array) -> np.ndarray:
+    return array if isinstance(array, np.ndarray) else array.get()
 
 
 def like(host: np.ndarray, model: Array) -> Array:

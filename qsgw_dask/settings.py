@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
@@ -36,7 +37,9 @@ class Settings:
     overwrite: bool = False
     workers: int | None = None
     memory: int | None = None
+    device: str = "cpu"
     scheduler: str | None = None
+    performance_report: str | None = None
 
 
 def make_settings(given: Mapping[str, Any]) -> Settings:
@@ -132,6 +135,12 @@ def _address(value: Any) -> str:
     return value
 
 
+def _path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError("the name of a file")
+    return os.fspath(value)
+
+
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "kmesh": _mesh,
     "density_kmesh": _mesh,
@@ -149,5 +158,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "overwrite": _switch,
     "workers": _whole(1),
     "memory": _memory,
+    "device": _choice("cpu", "gpu"),
     "scheduler": _address,
+    "performance_report": _path,
 }

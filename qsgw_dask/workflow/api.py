@@ -10,9 +10,10 @@ from qsgw_dask.errors import InputError
 from qsgw_dask.store.checked import CheckedStore
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.cluster import cluster_resources, connect, local_resources
+from qsgw_dask.workflow.cluster import cluster_resources, connect
 from qsgw_dask.workflow.cycle import DEFAULT_LIMIT, cycle, is_finished
 from qsgw_dask.workflow.inputs import Source, load_input
+from qsgw_dask.workflow.local_cluster import local_resources
 from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 from qsgw_dask.workflow.restore import check_same_physics, description, stored_problem

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from qsgw_dask.backend import gemm_rate
 from qsgw_dask.settings import PHYSICS
-from qsgw_dask.workflow.cluster import local_resources
 from qsgw_dask.workflow.costs import Sizes, estimate_sizes, operation_counts
 from qsgw_dask.workflow.inputs import Source, load_input
+from qsgw_dask.workflow.local_cluster import local_resources
 from qsgw_dask.workflow.planner import peak_memory, plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 

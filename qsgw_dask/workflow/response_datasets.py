@@ -25,8 +25,9 @@ from qsgw_dask.settings import MOST_MESH_POINTS, Settings
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.cluster import cluster_resources, connect, local_resources
+from qsgw_dask.workflow.cluster import cluster_resources, connect
 from qsgw_dask.workflow.labels import in_ev
+from qsgw_dask.workflow.local_cluster import local_resources
 from qsgw_dask.workflow.modes_graph import Modes
 from qsgw_dask.workflow.pairs import Step
 from qsgw_dask.workflow.planner import plan_blocks

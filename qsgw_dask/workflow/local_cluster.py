@@ -1,0 +1,65 @@
+"""Workers on the cores of this machine."""
+
+import logging
+import sys
+import types
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import dask
+from dask.system import CPU_COUNT
+from distributed import LocalCluster
+from distributed.system import MEMORY_LIMIT
+
+from qsgw_dask.settings import Settings
+
+_LEAST_DEFAULT_MEMORY = 1.5e9
+_LOCAL_CONFIGURATION = {
+    # Nothing here is worth spilling, and a paused worker would only stall the graph.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
+
+
+def local_resources(settings: Settings) -> tuple[int, float]:
+    """Workers of a local cluster, and bytes for each."""
+    fitting = MEMORY_LIMIT // (settings.memory or _LEAST_DEFAULT_MEMORY)
+    workers = settings.workers or int(max(1, min(CPU_COUNT, fitting)))
+    return workers, settings.memory or 0.8 * MEMORY_LIMIT / workers
+
+
+@contextmanager
+def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
+    workers, memory = local_resources(settings)
+    with dask.config.set(_LOCAL_CONFIGURATION), main_module_hidden():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Port 8787 is already in use")
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=int(memory),
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:8787",
+                silence_logs=logging.CRITICAL,
+            )
+        with cluster:
+            yield cluster
+
+
+@contextmanager
+def main_module_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, so that it needs no guard."""
+    main = sys.modules["__main__"]
+    stand_in = types.ModuleType("__main__")
+    vars(stand_in).update(vars(main), __spec__=None)
+    vars(stand_in).pop("__file__", None)
+    sys.modules["__main__"] = stand_in
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
