@@ -1,33 +1,31 @@
 """The Dask client of a run: the user's own, a scheduler's address, or a local cluster."""
 
-import ctypes
-import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
-from distributed import Client, Worker, WorkerPlugin
+from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import Settings
 from qsgw_dask.workflow.local_cluster import local_cluster
+from qsgw_dask.workflow.worker_checks import workers_checked
+from qsgw_dask.workflow.worker_plugins import KeepFreedMemory
 
-# The parameters of glibc's mallopt.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+# What `connect` will undo for each of its clients.
+_CONNECTIONS: dict[Client, ExitStack] = {}
 
 
-class _KeepFreedMemory(WorkerPlugin):
-    """Dask has the heap trimmed after every large array, so that the next one faults its pages in
-    again. That halves the speed of the GW tasks; this lets a worker keep 256 MB instead."""
+def is_local(settings: Settings, client: Client | None) -> bool:
+    """Whether `connect` starts workers on this machine."""
+    return client is None and settings.scheduler is None
 
-    name = "qsgw-keep-freed-memory"
-    idempotent = True
 
-    def setup(self, worker: Worker) -> None:
-        if platform.libc_ver()[0] == "glibc":
-            library = ctypes.CDLL(None)
-            library.mallopt(_TRIM_THRESHOLD, 2**28)
-            library.mallopt(_MMAP_THRESHOLD, 2**25)
+def check_workers(client: Client, store_path: Path) -> None:
+    """Check the workers of a client from `connect`, and those that join until that block ends."""
+    client.wait_for_workers(1)
+    _CONNECTIONS[client].enter_context(workers_checked(client, Path(store_path)))
 
 
 def cluster_resources(client: Client, settings: Settings) -> tuple[int, float]:
@@ -42,7 +40,7 @@ def cluster_resources(client: Client, settings: Settings) -> tuple[int, float]:
 def connect(settings: Settings, client: Client | None) -> Iterator[Client]:
     """A client that the user gave stays open afterwards."""
     with ExitStack() as stack:
-        if client is None and settings.scheduler is None:
+        if is_local(settings, client):
             cluster = stack.enter_context(local_cluster(settings))
             client = stack.enter_context(Client(cluster, set_as_default=False))
         elif client is None:
@@ -52,5 +50,8 @@ def connect(settings: Settings, client: Client | None) -> Iterator[Client]:
                 )
             except (OSError, ValueError) as error:
                 raise InputError(f"no Dask scheduler answers at {settings.scheduler}") from error
-        client.register_plugin(_KeepFreedMemory())
+        assert client is not None
+        client.register_plugin(KeepFreedMemory())
+        _CONNECTIONS[client] = stack
+        stack.callback(_CONNECTIONS.pop, client, None)
         yield client

@@ -1,0 +1,95 @@
+"""What a run installs on its workers and its scheduler.
+
+This module travels as code, not by name, and imports nothing else of the package: it has to work
+on a worker that has another version of qsgw-dask, or none.
+"""
+
+import ctypes
+import hashlib
+import logging
+import os
+import platform
+import sys
+from dataclasses import dataclass
+from importlib import metadata, util
+from pathlib import Path
+
+import cloudpickle
+from distributed import Scheduler, SchedulerPlugin, Worker, WorkerPlugin
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])
+
+# The parameters of glibc's mallopt.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+class KeepFreedMemory(WorkerPlugin):
+    """Dask has the heap trimmed after every large array, so that the next one faults its pages in
+    again. That halves the speed of the GW tasks; this lets a worker keep 256 MB instead."""
+
+    name = "qsgw-keep-freed-memory"
+    idempotent = True
+
+    def setup(self, worker: Worker) -> None:
+        if platform.libc_ver()[0] == "glibc":
+            library = ctypes.CDLL(None)
+            library.mallopt(_TRIM_THRESHOLD, 2**28)
+            library.mallopt(_MMAP_THRESHOLD, 2**25)
+
+
+def installed_version() -> str | None:
+    """With a digest of the source, since two checkouts can differ under one version number."""
+    package = util.find_spec("qsgw_dask")
+    if package is None or package.origin is None:
+        return None
+    digest = hashlib.sha256()
+    for file in sorted(Path(package.origin).parent.rglob("*.py")):
+        if file.stem.isidentifier() and file.parent.name.isidentifier():
+            digest.update(file.read_bytes())
+    try:
+        return f"{metadata.version('qsgw-dask')} (source {digest.hexdigest()[:8]})"
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def fault(version: str | None, token: str) -> str | None:
+    """Why this process cannot work for the client that has `version` and made the file `token`."""
+    store = os.path.dirname(token)
+    if (found := installed_version()) != version:
+        has = "lacks qsgw-dask" if found is None else f"has qsgw-dask {found}"
+        return f"{has}, and the run needs {version}"
+    if not os.path.exists(token):
+        return f"does not see the store {store}, which must be on a shared file system"
+    if not os.access(store, os.W_OK):
+        return f"cannot write to the store {store}"
+    return None
+
+
+@dataclass
+class Admission(WorkerPlugin):
+    """Closes a worker that is at fault. A new worker takes no task until `setup` has returned."""
+
+    name: str
+    version: str | None
+    token: str
+
+    async def setup(self, worker: Worker) -> None:
+        if cause := fault(self.version, self.token):
+            message = f"Worker {worker.address} is turned away: it {cause}"
+            logging.getLogger("distributed.worker").error(message)
+            await worker.scheduler.log_event(topic=self.name, msg=message)
+            # A plain close would count against the tasks that the scheduler has meant for it.
+            await worker.close_gracefully(restart=False, reason=message)
+
+
+@dataclass
+class EndWithClient(SchedulerPlugin):
+    """Keeps the `Admission` of a killed run from turning away the workers of later ones."""
+
+    name: str
+    client: str
+
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
+        if client == self.client:
+            scheduler.worker_plugins.pop(self.name, None)
+            scheduler.remove_plugin(self.name)
