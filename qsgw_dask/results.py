@@ -46,6 +46,11 @@ class Run:
         state = "converged" if report["converged"] else "not converged"
         return f"<QSGW run of {report['formula']}: {report['iterations']} iterations, {state}>"
 
+    def _repr_html_(self) -> str:
+        from qsgw_dask.workflow.progress.panel import stored_panel
+
+        return stored_panel(self._store.attributes(), self.path)
+
     @property
     def converged(self) -> bool:
         return self.report()["converged"]

@@ -1,23 +1,29 @@
 """Run a calculation: from the user's input to a filled store."""
 
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ase import Atoms
+from ase.symbols import Symbols
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.store.checked import CheckedStore
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.cluster import cluster_resources, connect
-from qsgw_dask.workflow.cycle import DEFAULT_LIMIT, cycle, is_finished
+from qsgw_dask.workflow.cluster import check_workers, cluster_resources, connect, is_local
+from qsgw_dask.workflow.cycle import DEFAULT_LIMIT, TOLERANCE, cycle, is_finished
 from qsgw_dask.workflow.inputs import Source, load_input
 from qsgw_dask.workflow.local_cluster import local_resources
 from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
+from qsgw_dask.workflow.progress.display import notify
+from qsgw_dask.workflow.progress.monitor import Monitor
+from qsgw_dask.workflow.progress.performance import performance_report, report_path
 from qsgw_dask.workflow.restore import check_same_physics, description, stored_problem
-from qsgw_dask.workflow.runner import Runner, notify
+from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.stages import Stages
 
 if TYPE_CHECKING:
@@ -35,6 +41,7 @@ def run_cycle(
     settings = resolve_meshes(crystal, settings)
     if client is not None and settings.scheduler is not None:
         raise InputError("give either client or scheduler, not both")
+    report = report_path(settings.performance_report)
     name = (
         source.get_chemical_formula("metal", empirical=True)
         if isinstance(source, Atoms)
@@ -47,37 +54,54 @@ def run_cycle(
         CheckedStore(store.path).check_hamiltonian()
         check_same_physics(store, crystal, settings)
     problem = stored_problem(store, settings) if resuming else make_problem(crystal, settings)
-    if client is None and settings.scheduler is None:
+    if is_local(settings, client) and settings.device == "cpu":
         plan_blocks(problem, *local_resources(settings))
 
-    with store.locked():
+    with _claimed(store), ExitStack() as stack:
         if not (resuming and is_finished(store, limit)):
-            with connect(settings, client) as connected:
-                blocks = plan_blocks(problem, *cluster_resources(connected, settings))
-                if not resuming:
-                    store.create(description(problem))
-                for notice in (*notices, *_overview(problem, store, connected)):
-                    notify(notice)
-                for summary in cycle(Stages(Runner(connected), problem, blocks, store), limit):
-                    notify(_progress_line(len(store.history) - 1, summary, problem.cell.spins))
+            history = store.history if resuming else []
+            formula = Symbols(crystal.numbers_a).get_chemical_formula("metal", empirical=True)
+            monitor = Monitor(formula, store.path, history, TOLERANCE, limit)
+            stack.enter_context(monitor.in_cell())
+            connected = stack.enter_context(connect(settings, client))
+            check_workers(connected, store.path)
+            blocks = plan_blocks(problem, *cluster_resources(connected, settings))
+            caption = f"qsgw run into {store.path}"
+            stack.enter_context(performance_report(connected, report, caption, monitor))
+            if not resuming:
+                store.create(description(problem))
+            for notice in (*notices, *_overview(problem, store)):
+                monitor.notice(notice)
+            stack.enter_context(monitor.on_dashboard(connected))
+            for summary in cycle(Stages(Runner(connected, monitor), problem, blocks, store), limit):
+                monitor.finish_iteration(summary)
+        elif report is not None:
+            notify("There is nothing left to run, so no performance report is written")
     return store.path, store.history[-1]["converged"] or settings.iterations is not None
 
 
-def _overview(problem: Problem, store: RunStore, client: "Client") -> list[str]:
+@contextmanager
+def _claimed(store: RunStore) -> Iterator[None]:
+    """Hold the store's lock. If no run begins, take back the lock file and the new folders."""
+    folders = (store.path, *store.path.parents)
+    new = list(takewhile(lambda each: not os.path.lexists(each), folders))
+    try:
+        with store.locked():
+            try:
+                yield
+            finally:
+                if not store.is_ours():
+                    (store.path / ".lock").unlink(missing_ok=True)
+    finally:
+        for folder in new:
+            # Only an empty folder can be removed in this way.
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def _overview(problem: Problem, store: RunStore) -> list[str]:
     meshes = ("×".join(map(str, each.shape)) for each in (problem.mesh, problem.density_mesh))
     lines = ["Σ mesh {}, density mesh {}".format(*meshes)]
-    if client.dashboard_link:
-        lines.append(f"Dashboard: {client.dashboard_link}")
     if store.history:
         lines.append(f"Resuming {store.path} after iteration {len(store.history) - 1}")
     return lines
-
-
-def _progress_line(iteration: int, summary: dict[str, Any], spins: int) -> str:
-    parts = [f"gap {summary['gap'] * HARTREE:.3f} eV"]
-    if spins == 2:
-        parts.append(f"moment {summary['moment']:.3f} μB")
-    if summary["change"] is not None:
-        parts.append(f"change {summary['change'] * HARTREE * 1000:.1f} meV")
-    parts.append(f"{sum(summary['seconds'].values()):.1f} s")
-    return f"Iteration {iteration}: " + ", ".join(parts)

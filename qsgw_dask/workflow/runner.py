@@ -1,56 +1,42 @@
-"""Submit graphs, show their progress, and time each stage."""
+"""Submit graphs, tell a display about their progress, and time each stage."""
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
+from weakref import WeakSet
 
 import dask
 from dask.delayed import Delayed
-from distributed import Client, KilledWorker, as_completed
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from distributed import Client, Future, KilledWorker, as_completed, futures_of
 
 from qsgw_dask.errors import CalculationError
+from qsgw_dask.workflow.progress.display import Display, Terminal, notify
 
-
-def notify(message: str) -> None:
-    """Progress and notices go to standard error."""
-    Console(stderr=True).print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
+__all__ = ["Runner", "notify"]
 
 
 class Runner:
-    """On a terminal each stage has a bar; in a log it has one line.
+    """Without a client the graphs run in this process, silently: enough for small analyses."""
 
-    Without a client the graphs run in this process, silently: enough for small analyses.
-    """
-
-    def __init__(self, client: Client | None) -> None:
+    def __init__(self, client: Client | None, display: Display | None = None) -> None:
         self.client = client
+        self._display = display or (Display() if client is None else Terminal())
         self._seconds: dict[str, float] = {}
-        self._progress: Progress | None = None
+        self._held: WeakSet[Future] = WeakSet()
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        start, console = time.perf_counter(), Console(stderr=True)
-        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
-        hidden = self.client is None or not console.is_terminal
-        self._progress = Progress(
-            *columns, TimeElapsedColumn(), console=console, transient=True, disable=hidden
-        )
-        self._progress.add_task(f"  {name}", total=0)
+        start = time.perf_counter()
         try:
-            with self._progress:
+            with self._display.stage(name), self._cancelled_on_error():
                 yield
         except (CalculationError, ArithmeticError, ValueError, OSError, MemoryError) as error:
             raise CalculationError(f"stage '{name}' failed: {error}") from error
         except KilledWorker as error:
             cause = "its workers keep dying, most likely for lack of memory"
             raise CalculationError(f"stage '{name}' failed: {cause}") from error
-        elapsed = time.perf_counter() - start
-        self._seconds[name] = self._seconds.get(name, 0.0) + elapsed
-        if hidden and self.client is not None:
-            notify(f"  {name:<12}{elapsed:8.1f} s")
+        self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - start
 
     def take_seconds(self) -> dict[str, float]:
         """The time of each stage since the last call."""
@@ -61,17 +47,19 @@ class Runner:
         """Start the tasks and keep their results on the workers, for later graphs to use."""
         if self.client is None:
             return list(dask.persist(*graphs, scheduler="sync", optimize_graph=False))
-        return self.client.persist(list(graphs), optimize_graph=False)
+        persisted = self.client.persist(list(graphs), optimize_graph=False)
+        self._held.update(futures_of(persisted))
+        return persisted
 
     def compute(self, outputs: Sequence[Delayed], steps: Sequence[Delayed] = ()) -> list[Any]:
-        """Gather the outputs. `steps` are inner tasks that the bar counts too."""
+        """Gather the outputs. `steps` are inner tasks that the display counts too."""
         if self.client is None:
             return list(dask.compute(*outputs, scheduler="sync", optimize_graph=False))
-        shown = self._progress is not None and not self._progress.disable
+        shown = self._display.counts_tasks
         futures = self.client.compute([*outputs, *(steps if shown else ())], optimize_graph=False)
-        if self._progress is not None and shown:
-            bar = self._progress.tasks[0]
-            self._progress.update(bar.id, total=(bar.total or 0) + len(futures))
+        self._held.update(futures)
+        if shown:
+            self._display.count(submitted=len(futures))
             # A future that is still held would keep its partial sum in memory.
             finishing, futures = (
                 as_completed(futures, loop=self.client.loop),
@@ -80,5 +68,17 @@ class Runner:
             for future in finishing:
                 if future.status == "error":
                     future.result()
-                self._progress.advance(bar.id)
+                self._display.count(finished=1)
         return self.client.gather(futures)
+
+    @contextmanager
+    def _cancelled_on_error(self) -> Iterator[None]:
+        """A notebook keeps the traceback, and with it the futures: the user's cluster would go on
+        with their tasks, and write to a store that is no longer locked."""
+        try:
+            yield
+        except BaseException:
+            if self.client is not None:
+                with suppress(Exception):
+                    self.client.cancel(list(self._held))
+            raise

@@ -1,0 +1,1 @@
+"""How a run shows itself: on a terminal, in a notebook and on the dashboard."""
