@@ -4,6 +4,7 @@ It refuses implicit conversion to NumPy, host arrays as operands or indices, and
 stand_in_names.py does not list. It counts every transfer, and can round products as TF32 does.
 """
 
+import os
 import sys
 import threading
 from collections import Counter
@@ -60,6 +61,18 @@ def stand_in_gpu(tf32=False):
         _take_modules()
         sys.modules.update(hidden)
         vars(_gpu).update(before)
+
+
+def stand_in_for_children(folder, monkeypatch):
+    """Processes spawned from here on import the stand-in as CuPy, and it obeys their CUPY_TF32."""
+    for name in ("cupy", "cupyx"):
+        (folder / f"{name}.py").write_text("import stand_in\nstand_in.install()\n")
+    monkeypatch.syspath_prepend(folder)
+
+
+def install():
+    sys.modules.update(_MODULES)
+    _gpu.tf32 = int(os.environ.get("CUPY_TF32", "0")) > 0
 
 
 def _take_modules():
@@ -125,6 +138,16 @@ class Device(nullcontext):
 
     def synchronize(self):
         _gpu.transfers.add("download", 0)
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        super().__init__(f"status {status}")
+        self.status = status
+
+
+def _visible():
+    return (os.environ.get("CUDA_VISIBLE_DEVICES") or "0").split(",")
 
 
 sizeof.register(ndarray, lambda array: array.nbytes)
@@ -361,9 +384,14 @@ def _make_modules():
     linalg = _module("cupy.linalg", LinAlgError=np.linalg.LinAlgError, lstsq=None, **linalg)
     runtime = _module(
         "cupy.cuda.runtime",
-        CUDARuntimeError=type("CUDARuntimeError", (RuntimeError,), {}),
-        getDeviceCount=lambda: 1,
-        getDeviceProperties=lambda device: {"name": b"stand-in"},
+        CUDARuntimeError=CUDARuntimeError,
+        driverGetVersion=lambda: 12090,
+        getDeviceCount=lambda: len(_visible()),
+        getDeviceProperties=lambda index: {
+            "name": b"stand-in",
+            "totalGlobalMem": MEMORY,
+            "uuid": _visible()[index].encode(),
+        },
     )
     device = _module("cupy.cuda.device", Device=Device)
     cuda = _module("cupy.cuda", Device=Device, device=device, runtime=runtime)
