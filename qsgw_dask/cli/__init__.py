@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from qsgw_dask.cli import plan, report, run, views
+from qsgw_dask.cli import doctor, plan, report, run, views
 from qsgw_dask.cli.parser import BAD_INPUT, FAILED, Parser
 from qsgw_dask.errors import CalculationError, InputError
 
@@ -34,6 +34,6 @@ def _parser() -> Parser:
     parser = Parser(prog="qsgw", description="All-electron quasiparticle self-consistent GW.")
     parser.add_argument("--version", action="version", version=version("qsgw-dask"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (run, plan, report, views):
+    for module in (run, plan, report, views, doctor):
         module.add_commands(commands)
     return parser

@@ -69,23 +69,22 @@ def gpu_cluster(settings: Settings, gpus: Sequence[Gpu] | None = None) -> Iterat
         f"distributed.nanny.environ.{name}": value
         for name, value in worker_environment(settings).items()
     }
-    with dask.config.set(_LOCAL_CONFIGURATION | environment), main_module_hidden():
-        try:
-            cluster = dask_cuda.LocalCUDACluster(
-                CUDA_VISIBLE_DEVICES=[each.label for each in gpus[:workers]],
-                threads_per_worker=1,
-                memory_limit=int(memory),
-                # The planner makes the blocks fit, so nothing spills.
-                device_memory_limit=None,
-                data={},
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                silence_logs=logging.CRITICAL,
-            )
-        except _from_extra("pynvml").NVMLError as error:
-            raise InputError(f"no usable GPU: dask-cuda needs NVML, which fails: {error}") from None
-        with cluster:
-            yield cluster
+    with (
+        dask.config.set(_LOCAL_CONFIGURATION | environment),
+        main_module_hidden(),
+        dask_cuda.LocalCUDACluster(
+            CUDA_VISIBLE_DEVICES=[each.label for each in gpus[:workers]],
+            threads_per_worker=1,
+            memory_limit=int(memory),
+            # The planner makes the blocks fit, so nothing spills.
+            device_memory_limit=None,
+            data={},
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.CRITICAL,
+        ) as cluster,
+    ):
+        yield cluster
 
 
 def device_memory(client: Client) -> float:

@@ -1,0 +1,77 @@
+"""A real GPU against the CPU, and against what the stand-in assumes of it."""
+
+import numpy as np
+import pytest
+from ase.build import bulk
+from distributed import Client
+from workflow_runs import MEV, SMALL, boron_nitride, qsgw, small_run
+
+import qsgw_dask
+from qsgw_dask.backend import array_namespace, to_device, to_host
+from qsgw_dask.errors import InputError
+from qsgw_dask.settings import make_settings
+from qsgw_dask.workflow.gpu import device_memory, find_gpus, gpu_cluster
+
+pytestmark = pytest.mark.gpu
+
+
+@pytest.fixture(scope="module", autouse=True)
+def gpus():
+    try:
+        return find_gpus()
+    except InputError as error:
+        pytest.skip(str(error))
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        gpu_cluster(make_settings({"device": "gpu"})) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_each_worker_has_a_device_to_itself(client, gpus):
+    assert len(client.nthreads()) == len(gpus)
+    assert 0.5 < device_memory(client) / min(each.memory for each in gpus) < 0.9
+
+
+def test_partial_sums_move_between_processes(client):
+    device_memory(client)
+    sums = client.submit(lambda: {(0, 1): to_device(np.arange(4.0), "gpu")[::2]})
+    for worker in client.nthreads():
+        moved = client.submit(lambda each: to_host(each[0, 1]), sums, workers=worker, pure=False)
+        assert moved.result().tolist() == [0, 2]
+
+
+def test_a_singular_matrix_raises_inside_errstate(client):
+    def invert(shape):
+        import cupyx
+
+        ones = to_device(np.ones(shape, complex), "gpu")
+        with cupyx.errstate(linalg="raise"):
+            array_namespace(ones).linalg.inv(ones)
+
+    for shape in ((3, 3), (2, 3, 3)):
+        with pytest.raises(np.linalg.LinAlgError):
+            client.submit(invert, shape).result()
+
+
+@pytest.mark.parametrize(
+    ("structure", "more"),
+    [(boron_nitride(), {}), (bulk("Fe", a=2.87), {"moments": [2.5]})],
+    ids=["BN", "Fe"],
+)
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 0.1 * MEV), ("mixed", 20 * MEV)])
+def test_sigma_is_that_of_the_cpu(tmp_path, structure, more, precision, tolerance):
+    cpu = small_run(structure, tmp_path / "cpu.zarr", precision="double", **more)
+    options = SMALL | more | {"device": "gpu", "precision": precision, "iterations": 1}
+    gpu = qsgw_dask.run(structure, tmp_path / "gpu.zarr", **options)
+    for term in ("sigma_x", "sigma_c"):
+        np.testing.assert_allclose(gpu.dataset[term], cpu.dataset[term], atol=tolerance, rtol=0)
+
+
+def test_the_doctor_finds_nothing_wrong(capsys, gpus):
+    assert qsgw("doctor") == 0
+    assert capsys.readouterr().out.count("ok: ") == 1 + len(gpus)
