@@ -2,13 +2,20 @@
 
 import importlib
 import timeit
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace, is_numpy_array
+from array_api_compat import array_namespace as _standard_namespace
 from scipy.linalg import get_blas_funcs
 
 Array = Any
+
+
+def array_namespace(array: Array) -> Any:
+    """NumPy itself is quicker to find than its wrapper, and to call."""
+    return np if isinstance(array, np.ndarray) else _standard_namespace(array)
 
 
 def to_device(host: np.ndarray, device: str) -> Array:
@@ -23,7 +30,7 @@ def to_host(array: Array) -> np.ndarray:
 def like(host: np.ndarray, model: Array) -> Array:
     """A host array on the device of `model`; floating-point data also takes its precision."""
     xp = array_namespace(model)
-    single = xp.finfo(model.dtype).bits == 32
+    single = model.dtype.char in "fF"
     if host.dtype.kind == "c":
         return xp.asarray(host, dtype=xp.complex64 if single else xp.complex128)
     if host.dtype.kind == "f":
@@ -38,16 +45,31 @@ def adjoint(matrices: Array) -> Array:
 
 def gram(rows_pm: Array) -> Array:
     """Σ_p rows[p, μ] conj(rows[p, ν]); only the upper triangle is certain to be filled."""
-    if is_numpy_array(rows_pm):
-        return get_blas_funcs("herk", (rows_pm,))(1.0, rows_pm.T)
-    return rows_pm.T @ array_namespace(rows_pm).conj(rows_pm)
+    if not isinstance(rows_pm, np.ndarray):
+        return rows_pm.T @ array_namespace(rows_pm).conj(rows_pm)
+    update = get_blas_funcs("herk" if rows_pm.dtype.kind == "c" else "syrk", (rows_pm,))
+    if rows_pm.flags.c_contiguous:
+        return update(1.0, rows_pm.T)
+    return update(1.0, rows_pm, trans=2, lower=1).T
 
 
-def real_matmul(real: Array, other: Array) -> Array:
-    """real @ other for a complex `other`, at the cost of a real product."""
+def real_matmul(real: Array, other: Array, out: Array | None = None) -> Array:
+    """real @ other, at the cost of a real product even if `other` is complex."""
     xp = array_namespace(other)
-    pairs = xp.reshape(xp.reshape(other, (-1,)).view(real.dtype), (other.shape[0], -1))
-    return (real @ pairs).view(other.dtype)
+    pairs = xp.ascontiguousarray(other).view(real.dtype)
+    return xp.matmul(real, pairs, out=None if out is None else out.view(real.dtype)).view(
+        other.dtype
+    )
+
+
+@contextmanager
+def checked_solvers(array: Array) -> Iterator[None]:
+    """Unless it is asked to raise, CuPy goes on after a failed factorisation."""
+    if isinstance(array, np.ndarray):
+        yield
+    else:
+        with importlib.import_module("cupyx").errstate(linalg="raise"):
+            yield
 
 
 def gemm_rate(dtype: type, size: int) -> float:

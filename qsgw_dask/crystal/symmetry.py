@@ -79,6 +79,28 @@ def little_group(operations: Sequence[Operation], kpoint: np.ndarray) -> list[Op
     return [each for each, fixed in zip(operations, fixed_o, strict=True) if fixed]
 
 
+def find_conjugation(operations: Sequence[Operation], kpoints_kx: np.ndarray) -> Operation | None:
+    """An operation that reverses time, fixes all these points, is its own inverse and commutes
+    with every rotation. The inversion is preferred, because it fixes every point."""
+    rotations = np.array([each.rotation_k for each in operations])
+    for each in sorted(operations, key=lambda each: np.trace(each.rotation_k)):
+        turn, shift = each.rotation_k, each.translation
+        if (
+            each.reverses_time
+            and np.array_equal(turn @ turn, np.eye(3))
+            and np.abs(turn @ shift + shift).max() < 1e-9
+            and np.array_equal(turn @ rotations, rotations @ turn)
+            and all(little_group([each], kpoint) for kpoint in kpoints_kx)
+        ):
+            return each
+    return None
+
+
+def fixing(operation: Operation | None, kpoint: np.ndarray) -> Operation | None:
+    """The operation, if it leaves `kpoint` where it is."""
+    return operation if operation is not None and little_group([operation], kpoint) else None
+
+
 def coset_chain(group: Sequence[Operation]) -> list[list[Operation]]:
     """Factor a group average into short ones.
 

@@ -6,7 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from qsgw_dask.crystal.lattice import points_within
+from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.augmentation import envelope_transforms
+from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.hamiltonian.model import Model, Operator
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.spheres.bessel import bessel, plane_wave_harmonics
@@ -27,8 +29,13 @@ class Basis:
     kinetic_bb: np.ndarray
     overlap_cb: np.ndarray
 
+    def symmetric(self, matrix_sbb: np.ndarray) -> np.ndarray:
+        """The matrix of an operator with the crystal's symmetry: real, if the basis makes it so."""
+        return matrix_sbb.real if np.isrealobj(self.kinetic_bb) else matrix_sbb
 
-def make_basis(model: Model, kpoint: np.ndarray) -> Basis:
+
+def make_basis(model: Model, kpoint: np.ndarray, conjugation: Operation | None = None) -> Basis:
+    """A `conjugation` that fixes `kpoint` leaves every function as it is, which makes H real."""
     cell = model.cell
     raw = _contracted(model, kpoint)
     vectors_gx = (kpoint + raw.miller_gx) @ cell.crystal.reciprocal
@@ -38,14 +45,20 @@ def make_basis(model: Model, kpoint: np.ndarray) -> Basis:
     for sphere, rows in zip(model.augmentation_a, model.layout.slices, strict=True):
         kinetic += _sandwich(raw.sphere_un[rows], sphere.channels.expand(sphere.kinetic_ff))
 
-    size, directions = np.linalg.eigh(overlap)
+    apws = len(raw) - len(model.orbitals)
+    space = BlochSpace(model.orbitals, kpoint, raw.miller_gx[:apws], conjugation)
+    size, directions = np.linalg.eigh(space.operator(overlap))
     kept = size > _LEAST_OVERLAP
     orthonormal = directions[:, kept] / np.sqrt(size[kept])
-    hamiltonian = kinetic + operator_matrices(model, raw, model.reference)[0]
-    energy_b, vectors = np.linalg.eigh(_sandwich(orthonormal, hamiltonian))
-    change = orthonormal @ vectors
+    potential, kinetic = (
+        space.operator(each)
+        for each in (operator_matrices(model, raw, model.reference)[0], kinetic)
+    )
+    energy_b, vectors = np.linalg.eigh(_sandwich(orthonormal, kinetic + potential))
+    coordinates = orthonormal @ vectors
+    change = space.coefficients(coordinates)
     overlap_cb = overlap[: len(model.orbitals)] @ change
-    return Basis(raw.combine(change), energy_b, _sandwich(change, kinetic), overlap_cb)
+    return Basis(raw.combine(change), energy_b, _sandwich(coordinates, kinetic), overlap_cb)
 
 
 def operator_matrices(model: Model, waves: Waves, operator: Operator) -> np.ndarray:

@@ -32,9 +32,12 @@ class States:
         return between + self.masked.sphere_un.conj().T @ moved.sphere_un
 
 
-def make_states(model: Model, basis: Basis, hamiltonian_bb: np.ndarray, lowest: int) -> States:
+def make_states(
+    model: Model, basis: Basis, hamiltonian_bb: np.ndarray, lowest: int, dtype: type = complex
+) -> States:
+    """The waves are found in double precision, and kept as `dtype`."""
     cell = model.cell
-    energy_n, vectors_bn = np.linalg.eigh(hamiltonian_bb)
+    energy_n, vectors_bn = np.linalg.eigh(basis.symmetric(hamiltonian_bb))
     waves = basis.waves.combine(vectors_bn)
     low = waves[: whole_multiplets(energy_n, lowest) if lowest else 0]
     reach = (cell.plane_cutoff + cell.product_cutoff) * (1 + 1e-6) if lowest else 0.0
@@ -46,4 +49,4 @@ def make_states(model: Model, basis: Basis, hamiltonian_bb: np.ndarray, lowest: 
         ]
     )
     masked = Waves(waves.kpoint, miller_gx, plane_gn, low.sphere_un.copy())
-    return States(energy_n, vectors_bn, waves, masked)
+    return States(energy_n, vectors_bn, waves.astype(dtype), masked.astype(dtype))

@@ -1,9 +1,11 @@
 """Bloch functions in the muffin-tin division of space (Eq. 4)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qsgw_dask.backend import Array, array_namespace, like
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.spheres.layout import Layout
 
@@ -27,21 +29,24 @@ class Waves:
         plane_gm, sphere_um = self.plane_gn @ vectors_nm, self.sphere_un @ vectors_nm
         return replace(self, plane_gn=plane_gm, sphere_un=sphere_um)
 
-    def astype(self, dtype: type) -> "Waves":
-        return replace(
-            self, plane_gn=self.plane_gn.astype(dtype), sphere_un=self.sphere_un.astype(dtype)
-        )
+    def apply(self, convert: Callable[[Array], Array]) -> "Waves":
+        return replace(self, plane_gn=convert(self.plane_gn), sphere_un=convert(self.sphere_un))
 
-    def rotate(self, layout: Layout, operation: Operation) -> "Waves":
-        """The functions ψ(g⁻¹r), conjugated under time reversal; k is not folded back."""
-        wave_gx = (self.kpoint + self.miller_gx) @ operation.rotation_k
-        phase_g = np.exp(-2j * np.pi * wave_gx @ operation.translation)
-        plane_gn = self.plane_gn * phase_g.astype(self.plane_gn.dtype)[:, None]
+    def astype(self, dtype: type) -> "Waves":
+        return self.apply(lambda values: values.astype(dtype, copy=False))
+
+    def rotate(self, layout: Layout, operation: Operation, factor: complex = 1) -> "Waves":
+        """`factor` times ψ(g⁻¹r), which time reversal conjugates; k is not folded back."""
+        xp, turn = array_namespace(self.plane_gn), operation.action_k
+        # Integer products do not go through BLAS.
+        miller_gx = (self.miller_gx.astype(float) @ turn).astype(int)
+        phase_g = np.exp(-2j * np.pi * ((self.kpoint @ turn + miller_gx) @ operation.translation))
+        plane_gn = xp.conj(self.plane_gn) if operation.reverses_time else self.plane_gn
         return Waves(
-            self.kpoint @ operation.action_k,
-            self.miller_gx @ operation.action_k,
-            plane_gn.conj() if operation.reverses_time else plane_gn,
-            layout.rotate(self.sphere_un, self.kpoint, operation),
+            self.kpoint @ turn,
+            miller_gx,
+            plane_gn * like(factor * phase_g, plane_gn)[:, None],
+            layout.rotate(self.sphere_un, self.kpoint, operation, factor),
         )
 
     def planes_on(self, other: "Waves") -> np.ndarray:

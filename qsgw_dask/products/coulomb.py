@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 from scipy.special import betainc
 
 from qsgw_dask.crystal.lattice import points_within
-from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.crystal.symmetry import Operation
+from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.products.spheres import ProductBasis, ProductSphere
 from qsgw_dask.spheres.bessel import (
     bessel,
@@ -33,36 +34,39 @@ def product_waves(basis: ProductBasis, qpoint: np.ndarray) -> np.ndarray:
     return points_within(cell.crystal.reciprocal, cell.product_cutoff, qpoint)
 
 
-def coulomb_basis(basis: ProductBasis, qpoint: np.ndarray) -> np.ndarray:
-    """The functions √v_μ E_μ as columns [i, μ], largest v first; sphere functions are first in i.
+def product_space(
+    basis: ProductBasis, qpoint: np.ndarray, conjugation: Operation | None = None
+) -> BlochSpace:
+    return BlochSpace(basis.layout, qpoint, product_waves(basis, qpoint), conjugation)
+
+
+def coulomb_basis(basis: ProductBasis, space: BlochSpace) -> np.ndarray:
+    """The functions √v_μ E_μ as coefficients [i, μ], largest v first.
 
     At q = 0 the constant function, whose v diverges, is left out: it is the head.
     """
-    cell, spheres = basis.model.cell, len(basis.layout)
-    miller_gx = product_waves(basis, qpoint)
+    cell, spheres, miller_gx = basis.model.cell, len(basis.layout), space.miller_gx
     step_gg = cell.grid.step[cell.grid.differences(miller_gx, miller_gx)]
-    size, directions = np.linalg.eigh(step_gg)
+    overlap_ii = space.operator(block_diag(np.eye(spheres), step_gg))
+    size, directions = np.linalg.eigh(overlap_ii[spheres:, spheres:])
     kept = size > _LEAST_OVERLAP
     orthonormal = block_diag(np.eye(spheres), directions[:, kept] / np.sqrt(size[kept]))
-    if not qpoint.any():
+    if not space.kpoint.any():
         charges = [
             each.multipole_p[each.channels.radial_u] * (each.channels.harmonic_u == 0)
             for each in basis.spheres_a
         ]
         sphere_i = np.sqrt(4 * np.pi / cell.crystal.volume) * np.concatenate(charges)
-        constant = orthonormal.conj().T @ np.append(sphere_i, step_gg[:, 0])
+        constant_i = space.coordinates(np.append(sphere_i, step_gg[:, 0])[:, None])[:, 0]
+        constant = orthonormal.conj().T @ constant_i
         constant /= np.linalg.norm(constant)
         orthonormal = orthonormal - np.outer(orthonormal @ constant, constant.conj())
-    matrix = orthonormal.conj().T @ coulomb_matrix(basis, qpoint) @ orthonormal
+    matrix = (
+        orthonormal.conj().T @ space.operator(coulomb_matrix(basis, space.kpoint)) @ orthonormal
+    )
     energy_m, vectors = np.linalg.eigh(matrix)
     order = np.flatnonzero(energy_m > _LEAST_ENERGY)[::-1]
-    return orthonormal @ (vectors[:, order] * np.sqrt(energy_m[order]))
-
-
-def as_waves(basis: ProductBasis, qpoint: np.ndarray, functions_im: np.ndarray) -> Waves:
-    spheres = len(basis.layout)
-    miller_gx = product_waves(basis, qpoint)
-    return Waves(qpoint, miller_gx, functions_im[spheres:], functions_im[:spheres])
+    return space.coefficients(orthonormal @ (vectors[:, order] * np.sqrt(energy_m[order])))
 
 
 def coulomb_matrix(basis: ProductBasis, qpoint: np.ndarray) -> np.ndarray:

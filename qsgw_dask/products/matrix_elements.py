@@ -1,70 +1,157 @@
 """Z = ⟨M ψ_n^k|ψ_t^(k+q)⟩, the product of two states in the mixed basis (Eq. 8)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from qsgw_dask.backend import Array, array_namespace, like, real_matmul
+from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.products.spheres import ProductBasis
 
 # Elements of the gathered plane-wave matrix that are held at once.
-GATHER_SIZE = 2**22
+GATHER_SIZE = 2**20
 
 
 def sphere_couplings(basis: ProductBasis, model: Array) -> list[Array]:
-    """Each atom's ⟨M_i|φ_u φ_u′⟩, on the device and in the precision of `model`."""
-    single = model.dtype == np.complex64
+    """Each atom's ⟨M_i|φ_u φ_u′⟩ as [u′, i, u], on the device and in the precision of `model`."""
     sites = {
-        each: like(each.single_couplings if single else each.couplings(), model)
+        each: like(np.ascontiguousarray(each.couplings().transpose(2, 0, 1)), model)
         for each in set(basis.spheres_a)
     }
     return [sites[each] for each in basis.spheres_a]
 
 
+@dataclass(frozen=True, eq=False)
+class _Sphere:
+    """One atom's factors: of the functions that `coupling_uiu` joins, and of the higher l."""
+
+    coupling_uiu: Array
+    left_pun: Array
+    right_ut: Array
+    charge_nt: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PairProducts:
+    """The factors of Z for one pair of wave vectors, in the coordinates of `space`.
+
+    Where those are real, each factor is split into its real and imaginary part p, and a sum over
+    p takes the place of the complex product.
+    """
+
+    space: BlochSpace
+    spheres: list[_Sphere]
+    left_pgn: Array
+    right_gt: Array
+    source_gg: Array
+
+    def block(self, bands: slice, others: slice) -> Array:
+        """Z[i, n, t] for these `bands` of the masked states and `others` at k + q."""
+        xp = array_namespace(self.right_gt)
+        left_pgn, right_gt = (
+            xp.ascontiguousarray(self.left_pgn[..., bands]),
+            self.right_gt[:, others],
+        )
+        count = left_pgn.shape[2]
+        z_int = xp.empty((len(self.space), count, right_gt.shape[1]), dtype=right_gt.dtype)
+        z_xt = xp.reshape(z_int, (len(self.space) * count, -1))
+        for sphere, rows in zip(self.spheres, self.space.layout.slices, strict=True):
+            flat_xu = xp.reshape(sphere.coupling_uiu, (-1, sphere.coupling_uiu.shape[2]))
+            half_pxn = xp.empty((len(sphere.left_pun), len(flat_xu), count), dtype=z_int.dtype)
+            for part in range(len(half_pxn)):
+                real_matmul(flat_xu, sphere.left_pun[part, :, bands], out=half_pxn[part])
+            half_ux = xp.reshape(half_pxn, (len(sphere.right_ut), -1))
+            target_xt = z_xt[rows.start * count : rows.stop * count]
+            xp.matmul(half_ux.T, sphere.right_ut[:, others], out=target_xt)
+            z_int[rows.start] += sphere.charge_nt[bands, others]
+
+        planes_xt = z_xt[len(self.space.layout) * count :]
+        step = max(1, GATHER_SIZE // (count * len(right_gt)))
+        for start in range(0, len(self.space.miller_gx), step):
+            gathered = left_pgn.take(self.source_gg[:, start : start + step], axis=1)
+            target_xt = planes_xt[start * count : (start + step) * count]
+            xp.matmul(xp.reshape(gathered, (len(right_gt), -1)).T, right_gt, out=target_xt)
+        return z_int
+
+    def projected(
+        self, functions: Sequence[tuple[Array, int]], others: slice, size: int
+    ) -> list[Array]:
+        """Z[n, t, μ] in each set of `functions`, for as many of the `others` as goes with it.
+
+        Z in the mixed basis is held for only `size` bands n at a time.
+        """
+        xp, bands = array_namespace(self.right_gt), self.left_pgn.shape[2]
+        results = [
+            xp.empty((bands, count, conjugate_im.shape[1]), dtype=self.right_gt.dtype)
+            for conjugate_im, count in functions
+        ]
+        parts = -(-bands // size)
+        for part in range(parts):
+            rows = slice(bands * part // parts, bands * (part + 1) // parts)
+            z_int = self.block(rows, others)
+            for (conjugate_im, count), z_ntm in zip(functions, results, strict=True):
+                project(z_int[:, :, :count], conjugate_im, out=z_ntm[rows])
+        return results
+
+
 def pair_products(
+    basis: ProductBasis,
     couplings_a: Sequence[Array],
-    slices: Sequence[slice],
-    product_gx: np.ndarray,
+    space: BlochSpace,
     masked: Waves,
     waves: Waves,
-    volume: float,
-) -> Array:
-    """Z[i, n, t] for the bands n of `masked` and t of `waves`.
+) -> PairProducts:
+    """For the bands n of `masked` at k, and t of `waves` at a point equivalent to k + q."""
+    xp, turn = array_namespace(waves.plane_gn), space.conjugation
 
-    `product_gx` are the wave vectors q + G of the interstitial plane waves, in fractions.
-    """
-    xp = array_namespace(waves.plane_gn)
-    bands, others = len(masked), len(waves)
-    blocks = []
-    for coupling_iuu, rows in zip(couplings_a, slices, strict=True):
-        count, width = coupling_iuu.shape[:2]
-        inside = slice(rows.start, rows.start + width)
-        flat_xu = xp.reshape(coupling_iuu, (-1, width))
-        half_xn = real_matmul(flat_xu, xp.conj(masked.sphere_un[inside]))
-        half_inu = xp.matrix_transpose(xp.reshape(half_xn, (count, width, bands)))
-        block_xt = xp.reshape(half_inu, (-1, width)) @ waves.sphere_un[inside]
+    def parts(values: Array, conjugate: bool = False) -> Array:
+        if turn is None:
+            return (xp.conj(values) if conjugate else values)[None]
+        return xp.stack([xp.real(values), xp.imag(values)])
+
+    def flat(values_pxt: Array) -> Array:
+        return xp.reshape(values_pxt, (-1, values_pxt.shape[2]))
+
+    spheres = []
+    for atom, rows in enumerate(basis.model.layout.slices):
+        left_un, right_ut = masked.sphere_un[rows], waves.sphere_un[rows]
+        if turn is not None:
+            right_ut = right_ut * complex((1 + 1j) * space.phase_a[atom])
+        left_pun, right_put = parts(left_un, conjugate=True), parts(right_ut)
+        coupling_uiu, width = couplings_a[atom], len(couplings_a[atom])
         # The higher l give only their charge, which keeps different states orthogonal at q = 0.
-        rest = slice(inside.stop, rows.stop)
-        charge_nt = xp.conj(masked.sphere_un[rest]).T @ waves.sphere_un[rest]
-        block_xt[:bands] += coupling_iuu[0, 0, 0] * charge_nt
-        blocks.append(block_xt)
+        charge_nt = coupling_uiu[0, 0, 0] * (
+            flat(left_pun[:, width:]).T @ flat(right_put[:, width:])
+        )
+        spheres.append(
+            _Sphere(coupling_uiu, left_pun[:, :width], flat(right_put[:, :width]), charge_nt)
+        )
 
-    source_gg = like(_difference_rows(masked, waves, product_gx), waves.plane_gn)
-    left_gn = xp.conj(masked.plane_gn) / float(np.sqrt(volume))
-    step = max(1, GATHER_SIZE // (bands * len(waves.miller_gx)))
-    for start in range(0, len(product_gx), step):
-        source = xp.reshape(source_gg[:, start : start + step], (-1,))
-        gathered_gx = xp.reshape(xp.take(left_gn, source, axis=0), (len(waves.miller_gx), -1))
-        blocks.append(gathered_gx.T @ waves.plane_gn)
-    return xp.reshape(xp.concat(blocks), (-1, bands, others))
+    left_gn, right_gt = masked.plane_gn, waves.plane_gn
+    scale = float(basis.model.cell.crystal.volume**-0.5)
+    if turn is None:
+        left_pgn, right_pgt = parts(left_gn * scale, conjugate=True), parts(right_gt)
+    else:
+        left_g = scale * space.plane_phases(masked.kpoint + masked.miller_gx)
+        right_g = (1 + 1j) * space.plane_phases(waves.kpoint + waves.miller_gx)
+        # Under the inversion, the plane waves of the left factor have no imaginary part.
+        count = 1 if np.trace(turn.rotation_k) == -3 else 2
+        left_pgn = parts(left_gn * like(left_g, left_gn)[:, None])[:count]
+        right_pgt = parts(right_gt * like(right_g, right_gt)[:, None])[:count]
+    source_gg = like(_difference_rows(masked, waves, space.kpoint + space.miller_gx), right_gt)
+    return PairProducts(space, spheres, left_pgn, flat(right_pgt), source_gg)
 
 
-def project(z_int: Array, functions_im: Array) -> Array:
-    """Z[n, t, μ] = ⟨F_μ ψ_n|ψ_t⟩ for the functions F_μ = Σ_i M_i functions[i, μ]."""
-    xp = array_namespace(z_int)
+def project(z_int: Array, conjugate_im: Array, out: Array | None = None) -> Array:
+    """Z[n, t, μ] = ⟨F_μ ψ_n|ψ_t⟩, from the conjugate coordinates of the functions F_μ."""
+    xp, modes = array_namespace(z_int), conjugate_im.shape[1]
+    if out is None:
+        out = xp.empty((*z_int.shape[1:], modes), dtype=z_int.dtype)
     flat_ip = xp.reshape(z_int, (z_int.shape[0], -1))
-    return xp.reshape(flat_ip.T @ xp.conj(functions_im), (*z_int.shape[1:], -1))
+    xp.matmul(flat_ip.T, conjugate_im, out=xp.reshape(out, (-1, modes)))
+    return out
 
 
 def _difference_rows(masked: Waves, waves: Waves, product_gx: np.ndarray) -> np.ndarray:

@@ -37,10 +37,6 @@ class ProductSphere:
         angular_iuu = angular_yyy[:, y][:, :, y][self.channels.harmonic_u]
         return np.multiply(self.expansion_pff[:, f][:, :, f][p], angular_iuu, order="C")
 
-    @cached_property
-    def single_couplings(self) -> np.ndarray:
-        return self.couplings().astype(np.float32)
-
 
 @dataclass(frozen=True, eq=False)
 class ProductBasis:

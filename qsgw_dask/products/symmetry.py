@@ -1,58 +1,92 @@
 """Little-group averages of matrices, which complete a sum over inequivalent points."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from qsgw_dask.backend import Array, array_namespace, like
 from qsgw_dask.crystal.symmetry import Operation, coset_chain
-from qsgw_dask.hamiltonian.waves import Waves
-from qsgw_dask.spheres.layout import Layout
+from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 
-_LEAST_ELEMENT = 1e-7
-_LEAST_BLOCK = 40
+_LEAST_ELEMENT = 1e-5
+_LEAST_BLOCK = 24
 
-# For each step of the coset chain: its matrices D, with g F_μ = Σ_ν F_ν D[ν, μ], and whether g
-# reverses time.
-Chain = list[list[tuple[np.ndarray, bool]]]
+
+@dataclass(frozen=True, eq=False)
+class Turn:
+    """D with g F_μ = Σ_ν F_ν D[ν, μ]. In an eigenbasis it joins only the partners of a multiplet,
+    so it is held as the blocks on its diagonal."""
+
+    blocks: list[np.ndarray]
+    reverses_time: bool
+
+
+Chain = list[list[Turn]]
 
 
 def representation_chain(
     group: Sequence[Operation], represent: Callable[[Operation], np.ndarray]
 ) -> Chain:
-    return [[(represent(each), each.reverses_time) for each in step] for step in coset_chain(group)]
+    return [
+        [Turn(_diagonal_blocks(represent(each)), each.reverses_time) for each in step]
+        for step in coset_chain(group)
+    ]
 
 
-def function_chain(functions: Waves, layout: Layout, group: Sequence[Operation]) -> Chain:
-    """The chain of any set of Bloch functions that the group maps onto itself."""
-    frame, triangle = np.linalg.qr(np.concatenate([functions.sphere_un, functions.plane_gn]))
+def function_chain(
+    space: BlochSpace, functions_im: np.ndarray, group: Sequence[Operation]
+) -> Chain:
+    """The chain of any set of functions, given by coordinates, that the group maps onto itself."""
+    frame, triangle = qr(functions_im, mode="economic")
 
     def represent(operation: Operation) -> np.ndarray:
-        moved = functions.rotate(layout, operation)
-        columns = np.concatenate([moved.sphere_un, moved.planes_on(functions)])
-        return solve_triangular(triangle, frame.conj().T @ columns)
+        return solve_triangular(triangle, frame.conj().T @ space.rotate(functions_im, operation))
 
-    return representation_chain(group, represent)
+    return representation_chain(_acting(space, group), represent)
 
 
 def group_average(matrices_xmm: Array, chain: Chain) -> Array:
     """The mean of ⟨gF_μ|X|gF_ν⟩ over the group, transposed where g reverses time."""
     xp = array_namespace(matrices_xmm)
     for step in chain:
-        total = matrices_xmm
-        for turn_mm, reverses_time in step:
-            half = xp.matrix_transpose(_times_blocks(matrices_xmm, turn_mm))
-            turned = _times_blocks(half, turn_mm.conj())
-            total = total + (turned if reverses_time else xp.matrix_transpose(turned))
-        matrices_xmm = total / (len(step) + 1)
+        total = xp.copy(matrices_xmm)
+        for turn in step:
+            blocks = [like(each + 0j, matrices_xmm) for each in turn.blocks]
+            turned, half = xp.empty_like(total), xp.empty_like(total)
+            edges = list(pairwise(np.cumsum([0, *map(len, turn.blocks)]).tolist()))
+            for (a, b), block in zip(edges, blocks, strict=True):
+                half[..., a:b] = matrices_xmm[..., a:b] @ block
+            for (a, b), block in zip(edges, blocks, strict=True):
+                turned[:, a:b] = xp.conj(block).T @ half[:, a:b]
+            total += xp.matrix_transpose(turned) if turn.reverses_time else turned
+        total *= 1 / (len(step) + 1)
+        matrices_xmm = total
     return matrices_xmm
 
 
-def _times_blocks(matrices_xmm: Array, turn_mm: np.ndarray) -> Array:
-    """X D. In an eigenbasis D joins only the partners of a multiplet, so it is taken in blocks."""
-    xp = array_namespace(matrices_xmm)
+def outer_average(
+    space: BlochSpace, matrix_ii: np.ndarray, group: Sequence[Operation]
+) -> np.ndarray:
+    """The group mean of Σ |f⟩⟨f|, a Hermitian matrix between the coordinates of `space`."""
+
+    def turned(operation: Operation) -> np.ndarray:
+        half_ii = space.rotate(matrix_ii, operation).T
+        return space.rotate(half_ii if operation.reverses_time else half_ii.conj(), operation)
+
+    for step in coset_chain(_acting(space, group)):
+        matrix_ii = sum(map(turned, step), matrix_ii) / (len(step) + 1)
+    return matrix_ii
+
+
+def _acting(space: BlochSpace, group: Sequence[Operation]) -> list[Operation]:
+    """On real coordinates, the operations that reverse time only repeat the others."""
+    return [each for each in group if space.conjugation is None or not each.reverses_time]
+
+
+def _diagonal_blocks(turn_mm: np.ndarray) -> list[np.ndarray]:
     index = np.arange(len(turn_mm))
     joined_mm = np.abs(turn_mm) > _LEAST_ELEMENT
     reach = np.maximum.accumulate(np.max((joined_mm | joined_mm.T) * index, axis=1))
@@ -60,6 +94,4 @@ def _times_blocks(matrices_xmm: Array, turn_mm: np.ndarray) -> Array:
     for edge in index[reach <= index] + 1:
         if edge - edges[-1] >= _LEAST_BLOCK or edge == len(index):
             edges.append(edge)
-    flat_xm = xp.reshape(matrices_xmm, (-1, len(index)))
-    parts = [flat_xm[:, a:b] @ like(turn_mm[a:b, a:b], flat_xm) for a, b in pairwise(edges)]
-    return xp.reshape(xp.concat(parts, axis=1), matrices_xmm.shape)
+    return [turn_mm[a:b, a:b].copy() for a, b in pairwise(edges)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsgw_dask.accuracy import Cutoffs
-from qsgw_dask.backend import Array, array_namespace, like
+from qsgw_dask.backend import Array, array_namespace, real_matmul
 
 _FIRST_STEP = 0.005
 # Nodes past the last transition let the ringing of the projection in `hilbert_matrix` die out.
@@ -90,7 +90,11 @@ def hilbert_matrix(nodes_j: np.ndarray, points_w: np.ndarray, positive: bool = F
     return np.linalg.solve(overlap_jj, kernel_wj.T).T
 
 
-def hilbert_transform(spectrum_jmm: Array, kernel_wj: np.ndarray) -> Array:
+def hilbert_transform(spectrum_jmm: Array, kernel_wj: Array) -> Array:
     xp = array_namespace(spectrum_jmm)
     flat_jx = xp.reshape(spectrum_jmm, (spectrum_jmm.shape[0], -1))
-    return xp.reshape(like(kernel_wj, flat_jx) @ flat_jx, (-1, *spectrum_jmm.shape[1:]))
+    if flat_jx.dtype == kernel_wj.dtype:
+        result_wx = kernel_wj @ flat_jx
+    else:
+        result_wx = xp.ascontiguousarray(real_matmul(flat_jx.T, kernel_wj.T).T)
+    return xp.reshape(result_wx, (-1, *spectrum_jmm.shape[1:]))

@@ -3,42 +3,60 @@
 Everything is in functions scaled by √v, so that ε = 1 − Π and Wc = ε⁻¹ − 1.
 """
 
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from qsgw_dask.backend import Array, adjoint, array_namespace, gram, like
+from qsgw_dask.backend import Array, adjoint, array_namespace, checked_solvers, gram
+from qsgw_dask.products.weights import BlockWeights, Weights
 
 _NEGLIGIBLE = 1e-9
 
 
-def add_spectrum(
-    spectrum_jmm: Array,
-    z_pm: Array,
-    weight_pj: np.ndarray,
-    first: int = 0,
-    head_pj: np.ndarray | None = None,
-) -> None:
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """A block of Z with the roots of its weights. `head_x` is a further factor on Z[p, 0]."""
+
+    z_pm: Array
+    amplitudes: BlockWeights
+    head_x: Array | None = None
+
+    def weighted(self, entries: slice) -> Array:
+        rows_pm = self.z_pm.take(self.amplitudes.pair_x[entries], axis=0)
+        rows_pm *= self.amplitudes.weight_x[entries, None]
+        if self.head_x is not None:
+            rows_pm[:, 0] *= self.head_x[entries]
+        return rows_pm
+
+
+def amplitudes(weight_ntj: np.ndarray, first: int = 0) -> Weights:
+    """The roots of the weights that matter; t counts from band `first`."""
+    n_x, t_x, j_x = np.nonzero(_NEGLIGIBLE * weight_ntj.max(initial=0.0) < weight_ntj)
+    return Weights(n_x, first + t_x, j_x, np.sqrt(weight_ntj[n_x, t_x, j_x]))
+
+
+def add_spectrum(spectrum_jmm: Array, blocks: Sequence[Transitions], first: int = 0) -> None:
     """Add Σ_p w[p, j] Z[p, μ] Z*[p, ν] to each bin j, whose rows are the μ from `first` on.
 
-    If the bins hold all rows, only their upper triangles are added to. `head_pj` is a factor
-    on Z[p, 0] in each bin.
+    If the bins hold all rows, only their upper triangles are added to.
     """
-    xp = array_namespace(z_pm)
-    bin_x, pair_x = np.nonzero(_NEGLIGIBLE * weight_pj.max(initial=0.0) < weight_pj.T)
-    starts = np.searchsorted(bin_x, np.arange(weight_pj.shape[1] + 1))
-    amplitude_x, pairs_x = like(np.sqrt(weight_pj[pair_x, bin_x]), z_pm), like(pair_x, z_pm)
-    height = spectrum_jmm.shape[1]
-    for j in np.flatnonzero(np.diff(starts)):
-        rows = slice(starts[j], starts[j + 1])
-        part_pm = xp.take(z_pm, pairs_x[rows], axis=0) * amplitude_x[rows, None]
-        if head_pj is not None:
-            part_pm[:, 0] *= like(head_pj[pair_x[rows], j], z_pm)
-        if height == z_pm.shape[1]:
+    xp, (height, modes) = array_namespace(spectrum_jmm), spectrum_jmm.shape[1:]
+    bins = defaultdict(list)
+    for block in blocks:
+        for j, entries in block.amplitudes.runs():
+            bins[j].append((block, entries))
+    for j, members in bins.items():
+        parts = [block.weighted(entries) for block, entries in members]
+        part_pm = xp.concat(parts) if len(parts) > 1 else parts[0]
+        if height == modes:
             spectrum_jmm[j] += gram(part_pm)
         else:
             spectrum_jmm[j] += part_pm[:, first : first + height].T @ xp.conj(part_pm)
 
 
-def head_factors(transition_p: np.ndarray, nodes_j: np.ndarray, q: float) -> np.ndarray:
+def head_factors(transition_x: np.ndarray, node_x: np.ndarray, q: float) -> np.ndarray:
     """How the head of Z at a small q changes from a mesh point to each bin of its microcell.
 
     Between bands it is q·p / Δ, and p is the smoother factor. Held constant, the head would give
@@ -46,7 +64,7 @@ def head_factors(transition_p: np.ndarray, nodes_j: np.ndarray, q: float) -> np.
     q times the velocity, it does not change.
     """
     floor = (2 * q) ** 2
-    return np.sqrt((transition_p[:, None] ** 2 + floor) / (nodes_j[1:-1] ** 2 + floor))
+    return np.sqrt((transition_x**2 + floor) / (node_x**2 + floor))
 
 
 def from_upper(upper_xmm: Array) -> Array:
@@ -59,24 +77,31 @@ def screened_interaction(polarisation_wmm: Array) -> Array:
     """Wc at each frequency; the inversion is in double precision whatever the input."""
     xp = array_namespace(polarisation_wmm)
     identity = xp.eye(polarisation_wmm.shape[-1], dtype=xp.complex128)
-    inverse_wmm = xp.linalg.inv(identity - polarisation_wmm)
-    return xp.astype(inverse_wmm - identity, polarisation_wmm.dtype)
+    screened_wmm = xp.empty_like(polarisation_wmm)
+    with checked_solvers(polarisation_wmm):
+        for w in range(len(polarisation_wmm)):
+            screened_wmm[w] = xp.linalg.inv(identity - polarisation_wmm[w]) - identity
+    return screened_wmm
 
 
-def macroscopic_dielectric(polarisation_wmm: np.ndarray) -> np.ndarray:
+def macroscopic_dielectric(polarisation_wmm: Array) -> Array:
     """ε with and without local fields, as [2, w], at a small q; function 0 is exp(iq·r)."""
-    identity = np.eye(polarisation_wmm.shape[-1])
-    inverse_w = np.linalg.solve(identity - polarisation_wmm, identity[0])[:, 0]
-    return np.array([1 / inverse_w, 1 - polarisation_wmm[:, 0, 0]])
+    xp = array_namespace(polarisation_wmm)
+    identity = xp.eye(polarisation_wmm.shape[-1], dtype=xp.complex128)
+    with checked_solvers(polarisation_wmm):
+        inverse_w = xp.stack(
+            [xp.linalg.solve(identity - each, identity[0])[0] for each in polarisation_wmm]
+        )
+    return xp.stack([1 / inverse_w, 1 - xp.astype(polarisation_wmm[:, 0, 0], xp.complex128)])
 
 
-def mode_weights(nodes_j: np.ndarray) -> np.ndarray:
-    """What a transition in each bin counts towards the choice of screening modes.
+def mode_weights(transition_p: np.ndarray) -> np.ndarray:
+    """What a transition of this energy counts towards the choice of screening modes.
 
     It is −Π with 1 Ha added to every transition energy, so that the high transitions, which matter
     for Σc and little for the static ε, get their modes too.
     """
-    return 2 / (nodes_j[1:-1] + 1.0)
+    return 2 / (transition_p + 1.0)
 
 
 def screening_modes(strength_mm: np.ndarray, tolerance: float) -> np.ndarray:

@@ -14,7 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qsgw_dask.backend import Array, adjoint, array_namespace, like
+from qsgw_dask.backend import Array, array_namespace, like, real_matmul
+from qsgw_dask.products.weights import BlockWeights, Weights
 from qsgw_dask.screening.frequencies import Frequencies
 
 _TABLE_BELOW_ZERO = 26
@@ -43,16 +44,25 @@ class Contour:
             return np.eye(len(self.frequencies))
         return self._direct_weights(self._table_c)
 
-    def matrices(self, screened_wmm: Array, combination_cw: np.ndarray) -> Array:
-        return contour_matrices(screened_wmm, combination_cw)
+    def part(self, screened_wmm: Array, real: bool = False) -> Array:
+        """The Hermitian part of Wc, transposed for `correlation_block`."""
+        xp = array_namespace(screened_wmm)
+        if real:
+            return xp.real(screened_wmm)
+        return (xp.conj(screened_wmm) + xp.matrix_transpose(screened_wmm)) / 2
 
-    def weights(self, x_p: np.ndarray) -> np.ndarray:
-        """w[p, c] with S(x_p) = Σ_c w[p, c] matrix[c]."""
+    def weights(self, x_p: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Entries (p, c, w) with S(x_p) = Σ w matrix[c]."""
         if not self.tabulated:
-            return self._direct_weights(x_p)
+            weight_pc = self._direct_weights(x_p)
+            p_x, c_x = np.nonzero(weight_pc)
+            return p_x, c_x, weight_pc[p_x, c_x]
         # Below zero S falls off like a single pole; the node at −∞, where it vanishes, is dropped.
         nodes_c = np.append(-_TYPICAL_POLE, _straighten(self._table_c))
-        return _linear_weights(nodes_c, _straighten(x_p))[:, 1:]
+        below_p, share_p = _interval(nodes_c, _straighten(x_p))
+        c_x, weight_x = np.append(below_p - 1, below_p), np.append(1 - share_p, share_p)
+        kept_x = np.flatnonzero(c_x >= 0)
+        return kept_x % len(x_p), c_x[kept_x], weight_x[kept_x]
 
     @cached_property
     def _table_c(self) -> np.ndarray:
@@ -75,11 +85,11 @@ class DecayContour(Contour):
 
     edge: float = 0.0
 
-    def matrices(self, screened_wmm: Array, combination_cw: np.ndarray) -> Array:
-        return contour_matrices(screened_wmm / 1j, combination_cw)
+    def part(self, screened_wmm: Array, real: bool = False) -> Array:
+        return super().part(screened_wmm * -1j, real)
 
-    def weights(self, x_p: np.ndarray) -> np.ndarray:
-        weight_pw = super().weights(x_p) * (x_p > self.edge)[:, None]
+    def _direct_weights(self, x_p: np.ndarray) -> np.ndarray:
+        weight_pw = super()._direct_weights(x_p) * (x_p > self.edge)[:, None]
         weight_pw[:, : len(self.frequencies.imaginary_w)] = 0
         return weight_pw
 
@@ -96,55 +106,66 @@ def imaginary_weights(imaginary_w: np.ndarray, x_p: np.ndarray) -> np.ndarray:
     return (np.linalg.pinv(shape_sw) @ exact_sp).T
 
 
-def contour_matrices(screened_wmm: Array, combination_cw: np.ndarray) -> Array:
-    """The Hermitian matrices of a contour, transposed for `correlation_block`."""
-    xp = array_namespace(screened_wmm)
-    hermitian_wmm = xp.conj(screened_wmm + adjoint(screened_wmm)) / 2
-    return xp.tensordot(like(combination_cw + 0j, hermitian_wmm), hermitian_wmm, axes=1)
+def contour_matrices(part_wmm: Array, combination_cw: np.ndarray) -> Array:
+    xp = array_namespace(part_wmm)
+    flat_cx = real_matmul(like(combination_cw, part_wmm), xp.reshape(part_wmm, (len(part_wmm), -1)))
+    return xp.reshape(flat_cx, (-1, *part_wmm.shape[1:]))
 
 
 def pair_weights(
     contour: Contour, energy_n: np.ndarray, energy_t: np.ndarray, occupation_t: np.ndarray
-) -> np.ndarray:
-    """The weight [n, t, c] of each matrix of the contour for each pair of states."""
-    result_ntc = np.zeros((len(energy_n), len(energy_t), len(contour)))
+) -> Weights:
+    """The weight of each matrix of the contour for each pair of states."""
+    parts = []
     for sign, share_t in ((1, 1 - occupation_t), (-1, occupation_t)):
         t = np.flatnonzero(share_t > 0)
-        weight_pc = contour.weights(
-            sign * (energy_n[:, None] + contour.shift - energy_t[t]).ravel()
-        )
-        weight_ntc = weight_pc.reshape(len(energy_n), len(t), len(contour))
-        result_ntc[:, t] += (sign * share_t[t])[:, None] * weight_ntc
-    return result_ntc
+        x_nt = sign * (energy_n[:, None] + contour.shift - energy_t[t])
+        p_x, c_x, weight_x = contour.weights(x_nt.ravel())
+        n_x, own_x = np.divmod(p_x, max(1, len(t)))
+        parts.append((n_x, t[own_x], c_x, sign * share_t[t][own_x] * weight_x))
+    n_x, t_x, c_x, weight_x = map(np.concatenate, zip(*parts, strict=True))
+    # A partly filled state enters with both signs, and may meet the same matrix twice.
+    both_x = np.flatnonzero(((occupation_t > 0) & (occupation_t < 1))[t_x])
+    code_x = (n_x[both_x] * len(energy_t) + t_x[both_x]) * len(contour) + c_x[both_x]
+    _, first_x, number_x = np.unique(code_x, return_index=True, return_inverse=True)
+    totals = np.bincount(number_x, weight_x[both_x])
+    weight_x[both_x] = 0
+    weight_x[both_x[first_x]] = totals
+    kept_x = weight_x != 0
+    return Weights(n_x[kept_x], t_x[kept_x], c_x[kept_x], weight_x[kept_x])
 
 
-def correlation_block(z_ntm: Array, matrices_cmm: Array, weight_ntc: np.ndarray) -> Array:
+def correlation_block(z_ntm: Array, matrices_cmm: Array, weights: BlockWeights) -> Array:
     """One q-point's share of Σc[n, n′] at the energy of state n.
 
     Σc[n, n′] = Σ_{t,c,μ,ν} w[n, t, c] Z*[n′, t, μ] S_c[μ, ν] Z[n, t, ν]
     """
-    xp = array_namespace(z_ntm)
-    z_pm = xp.reshape(z_ntm, (-1, z_ntm.shape[2]))
-    weight_cp = weight_ntc.reshape(-1, weight_ntc.shape[2]).T
-    matrix_x, pair_x = np.nonzero(weight_cp)
-    starts = np.searchsorted(matrix_x, np.arange(len(weight_cp) + 1))
-    weight_x, pairs_x = like(weight_cp[matrix_x, pair_x], z_pm), like(pair_x, z_pm)
+    xp, (bands, _, modes) = array_namespace(z_ntm), z_ntm.shape
+    z_pm = xp.reshape(z_ntm, (-1, modes))
     screened_pm = xp.zeros_like(z_pm)
-    for c in np.flatnonzero(np.diff(starts)):
-        rows = slice(starts[c], starts[c + 1])
-        part_pm = xp.take(z_pm, pairs_x[rows], axis=0) * weight_x[rows, None]
-        screened_pm[pairs_x[rows]] += part_pm @ matrices_cmm[c]
-    bands = z_ntm.shape[0]
-    return xp.reshape(screened_pm, (bands, -1)) @ xp.conj(xp.reshape(z_pm, (bands, -1))).T
+    for c, entries in weights.runs():
+        pair_x = weights.pair_x[entries]
+        part_pm = z_pm.take(pair_x, axis=0) @ matrices_cmm[c]
+        part_pm *= weights.weight_x[entries, None]
+        part_pm += screened_pm.take(pair_x, axis=0)
+        screened_pm[pair_x] = part_pm
+    if screened_pm.dtype.kind == "c":
+        xp.conj(screened_pm, out=screened_pm)
+    return xp.conj(xp.reshape(screened_pm, (bands, -1)) @ xp.reshape(z_pm, (bands, -1)).T)
 
 
 def _straighten(x_p: np.ndarray) -> np.ndarray:
     return x_p / (1 - np.minimum(x_p, 0) / _TYPICAL_POLE)
 
 
-def _linear_weights(nodes_c: np.ndarray, x_p: np.ndarray) -> np.ndarray:
+def _interval(nodes_c: np.ndarray, x_p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The node below each x, and how far x is on the way to the next."""
     below_p = np.clip(np.searchsorted(nodes_c, x_p) - 1, 0, len(nodes_c) - 2)
-    share_p = np.clip((x_p - nodes_c[below_p]) / np.diff(nodes_c)[below_p], 0, 1)
+    return below_p, np.clip((x_p - nodes_c[below_p]) / np.diff(nodes_c)[below_p], 0, 1)
+
+
+def _linear_weights(nodes_c: np.ndarray, x_p: np.ndarray) -> np.ndarray:
+    below_p, share_p = _interval(nodes_c, x_p)
     result_pc = np.zeros((len(x_p), len(nodes_c)))
     result_pc[np.arange(len(x_p)), below_p] = 1 - share_p
     result_pc[np.arange(len(x_p)), below_p + 1] = share_p

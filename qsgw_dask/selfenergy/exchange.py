@@ -2,22 +2,21 @@
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, like
+from qsgw_dask.backend import Array, array_namespace
 from qsgw_dask.hamiltonian.core import core_states
 from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.hamiltonian.model import Model
 from qsgw_dask.spheres.harmonics import coupling_strength
 
 
-def exchange_block(z_ntm: Array, occupation_t: np.ndarray) -> Array:
+def exchange_block(z_ntm: Array, occupation_t: Array) -> Array:
     """One q-point's share of the exchange self-energy, from Z that is scaled by √v.
 
     Σx[n, n′] = −Σ_{t,μ} f_t Z[n, t, μ] Z*[n′, t, μ]
     """
     xp = array_namespace(z_ntm)
-    weight_t = like(np.sqrt(occupation_t), z_ntm)
-    scaled_nx = xp.reshape(z_ntm * weight_t[:, None], (z_ntm.shape[0], -1))
-    return -scaled_nx @ xp.conj(scaled_nx).T
+    scaled_nx = xp.reshape(z_ntm * xp.sqrt(occupation_t)[:, None], (z_ntm.shape[0], -1))
+    return -(scaled_nx @ scaled_nx.conj().T)
 
 
 def core_exchange_matrices(model: Model) -> list[np.ndarray]:

@@ -102,7 +102,9 @@ def to_lattice(model: Model, mesh: Mesh, correction: Correction) -> LatticeCorre
     unfolded = []
     for parent, number in zip(mesh.parent_j, mesh.operation_j, strict=True):
         operation, matrix_scc = mesh.operations[number], correction.matrix_skcc[:, parent]
-        turn_cc = orbitals.rotate(np.eye(len(orbitals)), mesh.kpoints_kx[parent], operation)
+        turn_cc = orbitals.rotate(
+            np.eye(len(orbitals), dtype=complex), mesh.kpoints_kx[parent], operation
+        )
         matrix_scc = matrix_scc.conj() if operation.reverses_time else matrix_scc
         unfolded.append(turn_cc @ matrix_scc @ turn_cc.conj().T)
     cells_jx = mesh_steps(mesh.shape)

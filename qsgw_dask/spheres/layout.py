@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
+from qsgw_dask.backend import Array, array_namespace, like, real_matmul
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.spheres.harmonics import harmonic_rotation
 
@@ -38,9 +39,15 @@ class Channels:
         return radial_ff[np.ix_(self.radial_u, columns.radial_u)] * same_uu
 
     def rotation(self, rotation: np.ndarray) -> np.ndarray:
-        turn_yy = harmonic_rotation(self.lmax, rotation)
-        same_uu = self.radial_u[:, None] == self.radial_u
-        return turn_yy[self.harmonic_u][:, self.harmonic_u] * same_uu
+        return harmonic_rotation(self.lmax, rotation).take(self._position_uu) * self._same_uu
+
+    @cached_property
+    def _position_uu(self) -> np.ndarray:
+        return self.harmonic_u[:, None] * (self.lmax + 1) ** 2 + self.harmonic_u
+
+    @cached_property
+    def _same_uu(self) -> np.ndarray:
+        return self.radial_u[:, None] == self.radial_u
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +63,20 @@ class Layout:
     def slices(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(accumulate(map(len, self.atoms), initial=0))]
 
-    def rotate(self, values_un: np.ndarray, kpoint: np.ndarray, operation: Operation) -> np.ndarray:
-        """Coefficients of Bloch sums at `kpoint` after an operation."""
+    def rotate(
+        self, values_un: Array, kpoint: np.ndarray, operation: Operation, factor: complex = 1
+    ) -> Array:
+        """Coefficients of Bloch sums at `kpoint` after an operation, times `factor`."""
+        xp = array_namespace(values_un)
         phase_a = np.exp(-2j * np.pi * operation.shift_ax @ (kpoint @ operation.rotation_k))
-        turn = {channels: channels.rotation(operation.rotation) for channels in set(self.atoms)}
-        result_un = np.empty(values_un.shape, np.result_type(values_un, np.complex64))
-        for atom, target in enumerate(operation.target_a):
-            turn_uu = (phase_a[atom] * turn[self.atoms[atom]]).astype(result_un.dtype)
-            result_un[self.slices[target]] = turn_uu @ values_un[self.slices[atom]]
-        return result_un.conj() if operation.reverses_time else result_un
+        if operation.reverses_time:
+            phase_a, values_un = phase_a.conj(), xp.conj(values_un)
+        turn = {
+            each: like(each.rotation(operation.rotation), values_un) for each in set(self.atoms)
+        }
+        result_un = xp.empty(values_un.shape, dtype=values_un.dtype)
+        for atom, target in enumerate(operation.target_a.tolist()):
+            target_un = result_un[self.slices[target]]
+            real_matmul(turn[self.atoms[atom]], values_un[self.slices[atom]], out=target_un)
+            target_un *= complex(factor * phase_a[atom])
+        return result_un

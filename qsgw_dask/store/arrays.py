@@ -68,13 +68,12 @@ class StoredArray:
             raise CalculationError(f"store: {self.path} lacks a chunk")
         return values
 
-    def read_or_save(self, compute: Callable[[], np.ndarray], axes: tuple[str, ...]) -> np.ndarray:
+    def ensure(self, compute: Callable[[], np.ndarray], axes: tuple[str, ...]) -> None:
         """Values that others rely on are never replaced: a second try may give other phases."""
         try:
-            return self.read()
+            self.read()
         except CalculationError:
-            self.save(values := compute(), axes)
-            return values
+            self.save(compute(), axes)
 
     def _check(self, values: np.ndarray) -> None:
         if not np.isfinite(values.sum()):

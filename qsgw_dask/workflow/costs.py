@@ -9,9 +9,10 @@ import numpy as np
 from qsgw_dask.hamiltonian.augmentation import augment
 from qsgw_dask.products.spheres import product_sphere
 from qsgw_dask.screening.frequencies import make_frequencies
-from qsgw_dask.workflow.problem import Problem
+from qsgw_dask.workflow.problem import Problem, Transfer
 
 _HIGHEST_BAND = 12.0
+_SAMPLES = 40
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,16 @@ def estimate_sizes(problem: Problem) -> Sizes:
         bins=len(frequencies.nodes_j) - 2,
         frequencies=len(frequencies),
     )
+
+
+def sampled_points(transfer: Transfer, sizes: Sizes) -> list[int]:
+    """The inequivalent k whose transitions choose the screening modes: those with the largest
+    stars, until they have many times more transitions than the mixed basis has functions."""
+    star_k = np.bincount(transfer.reduced.parent_j)
+    # Steps of the golden ratio spread the points of equal stars over the zone.
+    order = np.lexsort((np.arange(len(star_k)) * 0.618034 % 1, -star_k))
+    wanted = _SAMPLES * sizes.products / (sizes.occupied * (sizes.bands - sizes.occupied))
+    return sorted(order[: np.searchsorted(np.cumsum(star_k[order]), wanted) + 1].tolist())
 
 
 def operation_counts(problem: Problem, sizes: Sizes) -> dict[str, float]:

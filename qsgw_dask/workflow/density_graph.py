@@ -7,6 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from qsgw_dask.crystal.mesh import Mesh
+from qsgw_dask.crystal.symmetry import Operation, find_conjugation
 from qsgw_dask.crystal.tetrahedra import Tetrahedra, tetrahedra
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.hamiltonian.basis import Basis, make_basis, operator_matrices
@@ -43,10 +44,14 @@ class DensityLoop:
     ) -> None:
         self.runner, self.cell, self.model, self.core, self.mesh = runner, cell, model, core, mesh
         self.batches = batches(len(mesh.irreducible_k), batch)
+        conjugation = find_conjugation(mesh.operations, mesh.kpoints_kx)
         self.zone, *self.bases = runner.persist(
             [
                 constant("zone", (mesh, tetrahedra(cell.crystal.reciprocal, mesh.shape))),
-                *(task("basis", _bases, model, mesh.kpoints_kx[each]) for each in self.batches),
+                *(
+                    task("basis", _bases, model, mesh.kpoints_kx[each], conjugation)
+                    for each in self.batches
+                ),
             ]
         )
 
@@ -105,11 +110,13 @@ def potential_operator(model: Model, density: np.ndarray) -> Operator:
 
 def fixed_part(model: Model, basis: Basis, correction: LatticeCorrection | None) -> np.ndarray:
     """The part of H⁰ that does not follow the density: kinetic energy and ΔVxc."""
-    return basis.kinetic_bb + (0 if correction is None else interpolate(model, basis, correction))
+    if correction is None:
+        return basis.kinetic_bb
+    return basis.kinetic_bb + basis.symmetric(interpolate(model, basis, correction))
 
 
-def _bases(model: Model, kpoints_kx: np.ndarray) -> list[Basis]:
-    return [make_basis(model, kpoint) for kpoint in kpoints_kx]
+def _bases(model: Model, kpoints_kx: np.ndarray, conjugation: Operation | None) -> list[Basis]:
+    return [make_basis(model, kpoint, conjugation) for kpoint in kpoints_kx]
 
 
 def _fixed_parts(
@@ -126,7 +133,7 @@ def _solve(
     solutions = []
     for basis, part in zip(bases, fixed, strict=True):
         energy_sn, vectors_sbn = np.linalg.eigh(
-            part + operator_matrices(model, basis.waves, potential)
+            part + basis.symmetric(operator_matrices(model, basis.waves, potential))
         )
         solutions.append((energy_sn[:, :count], vectors_sbn[..., :count].copy()))
     return solutions

@@ -1,19 +1,19 @@
 """Once a run: each q's Coulomb eigenbasis, and the modes of it that screen."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from dask.delayed import Delayed
 from scipy.linalg import block_diag
 
-from qsgw_dask.backend import Array
-from qsgw_dask.products.coulomb import as_waves, coulomb_basis
-from qsgw_dask.products.symmetry import Chain, function_chain, group_average
+from qsgw_dask.backend import Array, array_namespace, gram, like, to_host
+from qsgw_dask.products.coulomb import coulomb_basis
+from qsgw_dask.products.symmetry import Chain, function_chain, outer_average
 from qsgw_dask.screening.polarisation import from_upper, mode_weights, screening_modes
+from qsgw_dask.workflow.costs import estimate_sizes, sampled_points
 from qsgw_dask.workflow.pairs import Batch, Context, Step
+from qsgw_dask.workflow.planner import batches
 from qsgw_dask.workflow.tasks import task, tree_sum
-from qsgw_dask.workflow.transitions import partial_sums
 
 _AXES = ("product", "mode")
 
@@ -30,13 +30,17 @@ class Modes:
 
 def modes_graph(step: Step) -> list[Delayed]:
     """Tasks that store the functions of each q, and return their chain."""
-    chains = []
-    for q in range(len(step.problem.transfers)):
-        chain = task("coulomb", _coulomb, step.context, q)
+    chains, sizes = [], estimate_sizes(step.problem)
+    for q, transfer in enumerate(step.problem.transfers):
+        stored = task("coulomb", _coulomb, step.context, q)
         if not step.problem.settings.exact:
-            parts = step.over_batches("strength", _partial_strength, q, task("wait", len, chain))
-            chain = task("modes", _modes, step.context, q, tree_sum("sum", parts), chain)
-        chains.append(chain)
+            members = sampled_points(transfer, sizes)
+            share = float(transfer.reduced.weights_k[members].sum())
+            parts = step.over_batches(
+                "strength", _partial_strength, q, step.blocks.pairs, share, members=members
+            )
+            stored = task("modes", _modes, step.context, q, tree_sum("sum", parts), stored)
+        chains.append(task("little_group", _chain, step.context, q, stored))
     return chains
 
 
@@ -44,31 +48,49 @@ def mode_shape(context: Context, q: int, _stored: Chain) -> tuple[int, ...]:
     return context.modes(q).shape
 
 
-def _coulomb(context: Context, q: int) -> Chain:
-    compute = partial(coulomb_basis, context.products, context.problem.transfers[q].qpoint)
-    return _chain(context, q, context.array("coulomb", q).read_or_save(compute, _AXES))
-
-
-def _partial_strength(batch: Batch, _stored: object) -> Array:
-    kernel_jx = mode_weights(batch.levels.frequencies.nodes_j)[:, None]
-    return partial_sums(
-        batch, batch.context.array("coulomb", batch.q).read(), slice(0, None), kernel_jx
+def _coulomb(context: Context, q: int) -> None:
+    context.array("coulomb", q).ensure(
+        lambda: coulomb_basis(context.products, context.space(q)), _AXES
     )
 
 
-def _modes(context: Context, q: int, strength_xmm: Array, chain: Chain) -> Chain:
+def _partial_strength(batch: Batch, share: float) -> Array:
+    """Σ w Z Z* in the mixed basis, over the transitions at the points themselves."""
+    levels, spins = batch.levels, batch.context.problem.cell.spins
+    total_ii = batch.context.on_device(np.zeros(()))
+    for pair in batch.pairs:
+        lower_n, upper_t = pair.lower.energy_n, pair.upper.energy_n
+        lowest, first = (int(np.searchsorted(each, levels.divide)) for each in (lower_n, upper_t))
+        if lowest == 0:
+            continue
+        products, scale = batch.products(pair, lowest), pair.weight / share * 2 / spins
+        weight_nt = scale * mode_weights(np.abs(upper_t - lower_n[:lowest, None]))
+        xp, amplitude_nt = array_namespace(total_ii), like(np.sqrt(weight_nt), total_ii)
+        for others in batch.band_blocks(pair, lowest, first):
+            for bands in batches(lowest, batch.context.blocks.mixed):
+                rows = slice(bands.start, bands.stop)
+                z_int = products.block(rows, others)
+                z_int *= amplitude_nt[rows, others]
+                total_ii = total_ii + gram(xp.reshape(z_int, (len(z_int), -1)).T)
+    return total_ii
+
+
+def _modes(context: Context, q: int, strength_ii: Array, _stored: None) -> None:
+    space, transfer = context.space(q), context.problem.transfers[q]
+
     def compute() -> np.ndarray:
-        strength_mm = group_average(from_upper(strength_xmm.astype(complex)), chain)[0]
+        coulomb_im = space.coordinates(context.array("coulomb", q).read())
+        sum_ii = from_upper(to_host(strength_ii).astype(coulomb_im.dtype))
+        mean_ii = outer_average(space, sum_ii, transfer.reduced.operations)
         # At an offset point the first function is the head, and stays as it is.
-        head = int(context.problem.transfers[q].offset)
-        tolerance = context.problem.cell.cutoffs.mode_tolerance
-        body_mm = screening_modes(strength_mm[head:, head:], tolerance)
-        return context.array("coulomb", q).read() @ block_diag(np.eye(head), body_mm)
+        head = int(transfer.offset)
+        strength_mm = coulomb_im[:, head:].conj().T @ mean_ii @ coulomb_im[:, head:]
+        body_mm = screening_modes(strength_mm, context.problem.cell.cutoffs.mode_tolerance)
+        return space.coefficients(coulomb_im @ block_diag(np.eye(head), body_mm))
 
-    return _chain(context, q, context.modes(q).read_or_save(compute, _AXES))
+    context.modes(q).ensure(compute, _AXES)
 
 
-def _chain(context: Context, q: int, functions_im: np.ndarray) -> Chain:
-    transfer, products = context.problem.transfers[q], context.products
-    functions = as_waves(products, transfer.qpoint, functions_im)
-    return function_chain(functions, products.layout, transfer.reduced.operations)
+def _chain(context: Context, q: int, _stored: None) -> Chain:
+    space, group = context.space(q), context.problem.transfers[q].reduced.operations
+    return function_chain(space, space.coordinates(context.modes(q).read()), group)

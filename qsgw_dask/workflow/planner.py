@@ -25,8 +25,10 @@ class Blocks:
     """How many of each a task takes at once."""
 
     kpoints: int  # k-points of the one-particle problem
-    pairs: int  # k-points at one q, for Π and Σ
+    spectra: int  # k-points at one q, for Π
+    pairs: int  # k-points at one q, for Σ
     bands: int  # intermediate states in one block of Z
+    mixed: int  # bands n of such a block that are held in the mixed basis
     modes: int  # rows μ of Im Π that a task sums
     frequencies: int  # matrices of Π or W in one chunk and one inversion task
     contour: int  # matrices of the contour that a Σc task holds
@@ -47,7 +49,9 @@ def plan_blocks(problem: Problem, workers: int, memory: float) -> Blocks:
             _TASK_FLOPS / 8 * points / counts["density_step"], math.ceil(points / workers)
         ),
         pairs=between(_TASK_FLOPS * pairs / counts["self_energy"], pairs / (4 * workers)),
-        bands=between(_LARGEST_Z / (sizes.quasiparticles * sizes.products), 2 * sizes.bands),
+        bands=between(3 * _LARGEST_Z / (sizes.quasiparticles * sizes.modes), 2 * sizes.bands),
+        spectra=between(pairs / (4 * workers), pairs),
+        mixed=16,
         modes=2 * sizes.products,
         frequencies=between(_TASK_FLOPS / (16 * sizes.modes**3) + 1, 2 * sizes.frequencies),
         contour=2 * (sizes.frequencies + _TABLE_NODES),

@@ -8,6 +8,9 @@ from qsgw_dask.accuracy import PRESETS, Cutoffs
 from qsgw_dask.crystal.mesh import Mesh, mesh_for_length, reduce_mesh
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import (
+    Operation,
+    find_conjugation,
+    fixing,
     keeping_mesh,
     little_group,
     space_group,
@@ -29,7 +32,7 @@ class Transfer:
     """One momentum transfer q, and the k of the mesh that are inequivalent under its little group.
 
     States are numbered as in `Problem.kpoints_kx`. The states at point j + q are `upper_j[j]`,
-    turned by the operation `turn_j[j]` of the Σ mesh.
+    turned by the operation `turn_j[j]` of the Σ mesh. With a `conjugation`, Z is real.
     """
 
     qpoint: np.ndarray
@@ -37,6 +40,7 @@ class Transfer:
     upper_j: np.ndarray
     turn_j: np.ndarray
     offset: bool
+    conjugation: Operation | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +59,7 @@ class Problem:
     offsets: OffsetPoints
     transfers: list[Transfer]
     kpoints_kx: np.ndarray
+    conjugation: Operation | None
 
     @property
     def irreducible(self) -> int:
@@ -90,18 +95,21 @@ def make_problem(
     spatial = group if settings.symmetry else group[:1]
     operations = with_time_reversal(spatial) if settings.symmetry else spatial
     mesh = reduce_mesh(settings.kmesh, operations)
+    conjugation = find_conjugation(operations, mesh.points_jx)
 
     transfers = []
     for qpoint in mesh.kpoints_kx:
         target_j = mesh.index(mesh.points_jx + qpoint)
         reduced = reduce_mesh(mesh.shape, little_group(operations, qpoint))
         upper_j, turn_j = mesh.parent_j[target_j], mesh.operation_j[target_j]
-        transfers.append(Transfer(qpoint, reduced, upper_j, turn_j, offset=False))
+        transfers.append(Transfer(qpoint, reduced, upper_j, turn_j, False, conjugation))
     kpoints_kx = mesh.kpoints_kx
     for qpoint in offsets.qpoints_ox:
         reduced = reduce_mesh(mesh.shape, little_group(operations, qpoint))
         upper_j, turn_j = len(kpoints_kx) + reduced.parent_j, np.zeros(len(mesh), int)
-        transfers.append(Transfer(qpoint, reduced, upper_j, turn_j, offset=True))
+        transfers.append(
+            Transfer(qpoint, reduced, upper_j, turn_j, True, fixing(conjugation, qpoint))
+        )
         kpoints_kx = np.concatenate([kpoints_kx, reduced.kpoints_kx + qpoint])
 
     return Problem(
@@ -118,4 +126,5 @@ def make_problem(
         offsets=offsets,
         transfers=transfers,
         kpoints_kx=kpoints_kx,
+        conjugation=conjugation,
     )

@@ -15,6 +15,7 @@ import xarray
 from ase.symbols import Symbols
 from ase.units import _e, _hbar
 
+from qsgw_dask.backend import to_host
 from qsgw_dask.crystal.mesh import Shape
 from qsgw_dask.crystal.symmetry import keeping_mesh, space_group
 from qsgw_dask.hamiltonian.occupations import Filling, fill_tetrahedra, share_in_multiplets
@@ -105,7 +106,7 @@ class _Revisit:
             [partial] = self.stages.runner.compute([tree_sum("sum", partials)], partials)
         result_skn = np.zeros(self.energy_skn.shape)
         for (spin, k), sigma_xnn in partial.items():
-            result_skn[spin, k] = self.shared(np.diag(sigma_xnn[1]).real, spin, k)
+            result_skn[spin, k] = self.shared(np.diag(to_host(sigma_xnn)[1]).real, spin, k)
         return result_skn
 
     def attributes(self) -> dict[str, Any]:

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from qsgw_dask.backend import Array
+from qsgw_dask.backend import Array, to_host
 from qsgw_dask.products.symmetry import Chain, group_average
-from qsgw_dask.screening.frequencies import hilbert_matrix, hilbert_transform
+from qsgw_dask.screening.frequencies import Frequencies, hilbert_matrix, hilbert_transform
 from qsgw_dask.screening.polarisation import (
     from_upper,
     macroscopic_dielectric,
     screened_interaction,
 )
 from qsgw_dask.workflow.modes_graph import Modes
-from qsgw_dask.workflow.pairs import Batch, Context, Step
+from qsgw_dask.workflow.pairs import Context, Step
 from qsgw_dask.workflow.states_graph import Levels
 from qsgw_dask.workflow.tasks import task, tree_sum
-from qsgw_dask.workflow.transitions import partial_sums
+from qsgw_dask.workflow.transitions import partial_spectrum
 
 _AXES = ("frequency", "mode", "other_mode")
 
@@ -46,12 +46,12 @@ def screening_graph(
         count = offset_frequencies if transfer.offset else len(step.bands.levels.frequencies)
         place = _Place(step.iteration, q, count, modes.count)
         created = task("create", _create, context, levels, place)
-        stored = []
+        stored, (before_jx, after_wx) = [], _kernels(step.bands.levels.frequencies, count)
         for rows in _chunks(modes.count, blocks.modes):
-            parts = step.over_batches("ImΠ", _partial_spectrum, q, rows)
+            parts = step.over_batches("Z+ImΠ", partial_spectrum, q, blocks.spectra, rows, before_jx)
             spectrum = tree_sum("sum", parts)
             stored.append(
-                task("Hilbert", _transform, context, levels, place, rows, spectrum, created)
+                task("Hilbert", _transform, context, place, rows, after_wx, spectrum, created)
             )
             partials += parts
         name, invert = ("ε", _dielectric) if transfer.offset else ("W", _screen)
@@ -84,41 +84,48 @@ def _create(context: Context, levels: Levels, place: _Place) -> None:
             array.create(shape, np.dtype(context.problem.dtype), chunks, _AXES, attributes)
 
 
-def _partial_spectrum(batch: Batch, rows: slice) -> Array:
-    return partial_sums(batch, batch.context.modes(batch.q).read(), rows)
+def _kernels(frequencies: Frequencies, count: int) -> tuple[np.ndarray | None, np.ndarray]:
+    """The Hilbert transform, as a factor before the sum over transitions and one after it.
+
+    The static Π alone needs no bins: each transition enters once, with a positive weight.
+    """
+    points_w = frequencies.points_w[:count]
+    kernel_wj = hilbert_matrix(frequencies.nodes_j, points_w, frequencies.positive)
+    if count == 1 and np.all(kernel_wj.real < 0):
+        return -kernel_wj.real.T, np.array([[-1 + 0j]])
+    return None, kernel_wj
 
 
 def _transform(
     context: Context,
-    levels: Levels,
     place: _Place,
     rows: slice,
+    kernel_wj: np.ndarray,
     spectrum_jmm: Array,
     _created: None,
 ) -> None:
     if spectrum_jmm.shape[1] == place.modes:
         spectrum_jmm = from_upper(spectrum_jmm)
-    frequencies, array = levels.frequencies, context.array("pi", place.iteration, place.q)
-    kernel_wj = hilbert_matrix(frequencies.nodes_j, frequencies.points_w, frequencies.positive)
+    kernel_wj, array = context.on_device(kernel_wj), context.array("pi", place.iteration, place.q)
     for block in _chunks(place.frequencies, context.blocks.frequencies):
-        array.write((block, rows), hilbert_transform(spectrum_jmm, kernel_wj[block]))
+        array.write((block, rows), to_host(hilbert_transform(spectrum_jmm, kernel_wj[block])))
 
 
 def _polarisation(context: Context, place: _Place, block: slice, chain: Chain) -> Array:
     """The stored sum over inequivalent k, completed by the little group."""
     array = context.array("pi", place.iteration, place.q)
-    polarisation_wmm = group_average(array.read(block), chain)
+    polarisation_wmm = group_average(context.on_device(array.read(block)), chain)
     if "pi" in context.problem.settings.keep:
-        array.write(block, polarisation_wmm)
+        array.write(block, to_host(polarisation_wmm))
     return polarisation_wmm
 
 
 def _screen(context: Context, place: _Place, block: slice, chain: Chain, *_stored: None) -> None:
     screened_wmm = screened_interaction(_polarisation(context, place, block, chain))
-    context.array("w", place.iteration, place.q).write(block, screened_wmm)
+    context.array("w", place.iteration, place.q).write(block, to_host(screened_wmm))
 
 
 def _dielectric(
     context: Context, place: _Place, block: slice, chain: Chain, *_stored: None
 ) -> np.ndarray:
-    return macroscopic_dielectric(_polarisation(context, place, block, chain))
+    return to_host(macroscopic_dielectric(_polarisation(context, place, block, chain)))

@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
+from qsgw_dask.backend import Array, array_namespace, like, to_host
 from qsgw_dask.hamiltonian.basis import Basis
 from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
 from qsgw_dask.hamiltonian.field import field_from_vector
 from qsgw_dask.hamiltonian.model import Operator, local_operator
 from qsgw_dask.hamiltonian.states import States
-from qsgw_dask.products.matrix_elements import project
 from qsgw_dask.selfenergy.correlation import (
     Contour,
+    contour_matrices,
     correlation_block,
     pair_weights,
 )
@@ -26,14 +27,24 @@ from qsgw_dask.selfenergy.interpolation import (
 )
 from qsgw_dask.selfenergy.static import TERMS, Heads, potential_difference, static_terms
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.pairs import Batch, Context, Step
+from qsgw_dask.workflow.pairs import Batch, Context, Pair, Step
 from qsgw_dask.workflow.planner import batches
+from qsgw_dask.workflow.resident import resident
 from qsgw_dask.workflow.states_graph import Levels
 from qsgw_dask.workflow.tasks import constant, task, tree_sum
 
 # The stopping rule watches the states this close to the Fermi level.
 _WATCHED = 20 / HARTREE
-Partial = dict[tuple[int, int], np.ndarray]
+Partial = dict[tuple[int, int], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class _Interaction:
+    """One block of the contour at one q, on the device. The first block has the bare basis too."""
+
+    modes_im: Array
+    matrices_cmm: Array
+    coulomb_im: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +88,7 @@ def partial_graph(step: Step, contour: Contour) -> list[Delayed]:
         for q in range(step.problem.irreducible)
         for block in batches(len(contour), step.blocks.contour)
         for part in step.over_batches(
-            "Σx+Σc", partial_sigma, q, shared, slice(block.start, block.stop)
+            "Σx+Σc", partial_sigma, q, step.blocks.pairs, shared, slice(block.start, block.stop)
         )
     ]
 
@@ -87,40 +98,62 @@ def partial_sigma(batch: Batch, contour: Contour, block: slice) -> Partial:
 
     The term of (k, gq) is the term of (g⁻¹k, q) turned by g, so only the irreducible q need W.
     """
-    context, levels, problem = batch.context, batch.levels, batch.context.problem
-    mesh = problem.mesh
-    combination_cw = contour.combination_cw[block]
-    needed = np.flatnonzero(combination_cw.any(axis=0))
-    stored = context.array("w", batch.iteration, batch.q)
-    runs = np.split(needed, np.flatnonzero(np.diff(needed) > 1) + 1)
-    screened_wmm = np.concatenate([stored.read(slice(run[0], run[-1] + 1)) for run in runs])
-    matrices_cmm = contour.matrices(screened_wmm, combination_cw[:, needed])
-    modes_im: np.ndarray = context.modes(batch.q).read().astype(problem.dtype)
-    coulomb_im: np.ndarray = context.array("coulomb", batch.q).read().astype(problem.dtype)
-
+    place, mesh = batch.place, batch.context.problem.mesh
+    key = place.token, place.q, block.start, type(contour), contour.tabulated
+    interaction = resident("transfer", key, lambda: _interaction(batch, contour, block))
     result: Partial = {}
     for pair in batch.pairs:
-        count = len(pair.lower.masked)
-        occupation_t = np.zeros(len(pair.upper.energy_n))
-        filled_t = np.trim_zeros(levels.occupation_skn[batch.spin, pair.upper_k], "b")
-        occupation_t[: len(filled_t)] = filled_t
-        sigma_xnn = np.zeros((2, count, count), complex)
-        for rows, z_int in batch.z_blocks(pair, count, 0):
-            filled_t = occupation_t[rows][occupation_t[rows] > 0]
-            if block.start == 0 and len(filled_t):
-                z_ntm = project(z_int[:, :, : len(filled_t)], coulomb_im)
-                sigma_xnn[0] += exchange_block(z_ntm, filled_t)
-            z_ntm = project(z_int, modes_im)
-            if block.start == 0:
-                z_ntm = batch.through_store(z_ntm, "sigma", pair, rows)
-            energies = pair.lower.energy_n[:count], pair.upper.energy_n[rows]
-            weight_ntc = pair_weights(contour, *energies, occupation_t[rows])[..., block]
-            sigma_xnn[1] += correlation_block(z_ntm, matrices_cmm, weight_ntc)
+        sigma_xnn = _pair_sigma(batch, pair, contour, block, interaction)
         if pair.lower_turn.reverses_time:
             sigma_xnn = sigma_xnn.conj()
-        weight = pair.weight * mesh.weights_k[batch.q] / mesh.weights_k[pair.k]
-        result[batch.spin, pair.k] = result.get((batch.spin, pair.k), 0) + weight * sigma_xnn
+        sigma_xnn *= float(pair.weight * mesh.weights_k[place.q] / mesh.weights_k[pair.k])
+        result[place.spin, pair.k] = result.get((place.spin, pair.k), 0) + sigma_xnn
     return result
+
+
+def _interaction(batch: Batch, contour: Contour, block: slice) -> _Interaction:
+    context, place = batch.context, batch.place
+    modes_im = batch.functions(context.modes(place.q))
+    combination_cw = contour.combination_cw[block]
+    needed = np.flatnonzero(combination_cw.any(axis=0))
+    xp, modes = array_namespace(modes_im), modes_im.shape[1]
+    part_wmm = xp.empty((len(needed), modes, modes), dtype=modes_im.dtype)
+    stored, size = context.array("w", place.iteration, place.q), context.blocks.frequencies
+    for chunk in np.unique(needed // size).tolist():
+        own = np.flatnonzero(needed // size == chunk)
+        screened_wmm = stored.read(slice(chunk * size, (chunk + 1) * size))[needed[own] % size]
+        part_wmm[own[0] : own[-1] + 1] = contour.part(
+            context.on_device(screened_wmm), real=batch.space.conjugation is not None
+        )
+    coulomb_im = None if block.start else batch.functions(context.array("coulomb", place.q))
+    return _Interaction(modes_im, contour_matrices(part_wmm, combination_cw[:, needed]), coulomb_im)
+
+
+def _pair_sigma(
+    batch: Batch, pair: Pair, contour: Contour, block: slice, interaction: _Interaction
+) -> Array:
+    xp, count = array_namespace(interaction.modes_im), len(pair.lower.masked)
+    occupation_t = np.zeros(len(pair.upper.energy_n))
+    filled_t = np.trim_zeros(batch.levels.occupation_skn[batch.place.spin, pair.upper_k], "b")
+    occupation_t[: len(filled_t)] = filled_t
+    weights = pair_weights(contour, pair.lower.energy_n[:count], pair.upper.energy_n, occupation_t)
+    products, blocks = batch.products(pair, count), batch.band_blocks(pair, count, 0)
+    layout = blocks, len(interaction.matrices_cmm), interaction.modes_im
+    filled_t = like(filled_t[: 0 if interaction.coulomb_im is None else None], interaction.modes_im)
+
+    sigma_xnn = xp.zeros((2, count, count), dtype=xp.complex128)
+    for rows, own in zip(blocks, weights.within(block).in_blocks(*layout), strict=True):
+        wanted = [(interaction.modes_im, rows.stop - rows.start)]
+        if rows.start < len(filled_t):
+            wanted.append((interaction.coulomb_im, len(filled_t[rows])))
+        z_ntm, *bare = products.projected(wanted, rows, batch.context.blocks.mixed)
+        if bare:
+            sigma_xnn[0] += exchange_block(bare.pop(), filled_t[rows])
+        if block.start == 0:
+            z_ntm = batch.through_store(z_ntm, "sigma", pair, rows)
+        sigma_xnn[1] += correlation_block(z_ntm, interaction.matrices_cmm, own)
+        del z_ntm
+    return sigma_xnn
 
 
 def xc_operator(context: Context, density: np.ndarray) -> Operator:
@@ -145,7 +178,14 @@ def _static(
         own_xc = Operator(tuple(each[[spin]] for each in xc.spheres), xc.table_st[[spin]])
         occupation_n = levels.occupation_skn[spin, k]
         terms_xnn = static_terms(
-            model, states, operations, partial[spin, k], heads, occupation_n, core_a, own_xc
+            model,
+            states,
+            operations,
+            to_host(partial[spin, k]),
+            heads,
+            occupation_n,
+            core_a,
+            own_xc,
         )
         difference_nn = context.problem.settings.fraction * potential_difference(terms_xnn)
         vectors_bn = states.vectors_bn[:, : len(difference_nn)]
@@ -178,7 +218,7 @@ def _change(
     for states, change_bb in zip(states_s, change_sbb, strict=True):
         vectors_bn, energy_n = states.vectors_bn, states.energy_n
         moved_n = np.linalg.eigvalsh(
-            np.diag(energy_n) + vectors_bn.conj().T @ change_bb @ vectors_bn
+            np.diag(energy_n) + vectors_bn.conj().T @ basis.symmetric(change_bb) @ vectors_bn
         )
         watched_n = np.abs(energy_n - levels.divide) < _WATCHED
         largest = max(largest, np.abs(moved_n - energy_n)[watched_n].max(initial=0.0))

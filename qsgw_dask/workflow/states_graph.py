@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
+from qsgw_dask.crystal.symmetry import fixing
 from qsgw_dask.hamiltonian.basis import Basis, make_basis, operator_matrices
 from qsgw_dask.hamiltonian.model import Model, Operator
 from qsgw_dask.hamiltonian.occupations import fill_gaussian, fill_tetrahedra
@@ -50,7 +51,10 @@ class Bands:
 
 
 def basis_graph(problem: Problem, model: Delayed, points: range) -> list[Delayed]:
-    return [task("basis", make_basis, model, problem.kpoints_kx[k]) for k in points]
+    return [
+        task("basis", make_basis, model, kpoint, fixing(problem.conjugation, kpoint))
+        for kpoint in problem.kpoints_kx[points]
+    ]
 
 
 def solve_states(
@@ -64,7 +68,16 @@ def solve_states(
     potential = task("potential", potential_operator, model, density)
     states_k = runner.persist(
         [
-            task("states", _states, model, basis, potential, correction, k < problem.irreducible)
+            task(
+                "states",
+                _states,
+                model,
+                basis,
+                potential,
+                correction,
+                k < problem.irreducible,
+                problem.dtype,
+            )
             for k, basis in enumerate(bases)
         ]
     )
@@ -111,11 +124,12 @@ def _states(
     potential: Operator,
     correction: LatticeCorrection | None,
     on_mesh: bool,
+    dtype: type,
 ) -> list[States]:
     local_sbb = operator_matrices(model, basis.waves, potential)
     lowest = window_size(model, basis) if on_mesh else 0
     hamiltonian_sbb = fixed_part(model, basis, correction) + local_sbb
-    return [make_states(model, basis, each, lowest) for each in hamiltonian_sbb]
+    return [make_states(model, basis, each, lowest, dtype) for each in hamiltonian_sbb]
 
 
 def _summary(states_s: list[States]) -> tuple[np.ndarray, int]:

@@ -1,0 +1,56 @@
+"""Weights that join pairs of states (n, t) to frequencies c: a few for each pair."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from qsgw_dask.backend import Array, like
+
+
+@dataclass(frozen=True, eq=False)
+class BlockWeights:
+    """Those of one block of Z[pair, μ], on its device; frequency c has the entries from
+    `starts_c[c]` on."""
+
+    pair_x: Array
+    weight_x: Array
+    starts_c: np.ndarray
+
+    def runs(self) -> Iterator[tuple[int, slice]]:
+        for c, (start, stop) in enumerate(pairwise(self.starts_c.tolist())):
+            if stop > start:
+                yield c, slice(start, stop)
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The entries x that are not zero. No two have the same n, t and c."""
+
+    n_x: np.ndarray
+    t_x: np.ndarray
+    c_x: np.ndarray
+    weight_x: np.ndarray
+
+    def within(self, frequencies: slice) -> "Weights":
+        kept = (self.c_x >= frequencies.start) & (self.c_x < frequencies.stop)
+        c_x = self.c_x[kept] - frequencies.start
+        return Weights(self.n_x[kept], self.t_x[kept], c_x, self.weight_x[kept])
+
+    def in_blocks(self, blocks: Sequence[slice], count: int, model: Array) -> list[BlockWeights]:
+        """For consecutive blocks of t and `count` frequencies, in one transfer to the device."""
+        edge_b = np.array([*(each.start for each in blocks), blocks[-1].stop])
+        block_x = np.searchsorted(edge_b, self.t_x, side="right") - 1
+        key_x = block_x * count + self.c_x
+        # Keys of two bytes are sorted in linear time.
+        order = np.argsort(key_x.astype(np.min_scalar_type(len(blocks) * count)), kind="stable")
+        starts = np.searchsorted(key_x[order], np.arange(len(blocks) * count + 1))
+        pair_x = self.n_x * np.diff(edge_b)[block_x] + self.t_x - edge_b[block_x]
+        pair_x, weight_x = like(pair_x[order], model), like(self.weight_x[order], model)
+        results = []
+        for block in range(len(blocks)):
+            starts_c = starts[block * count : (block + 1) * count + 1]
+            own = slice(int(starts_c[0]), int(starts_c[-1]))
+            results.append(BlockWeights(pair_x[own], weight_x[own], starts_c - own.start))
+        return results
