@@ -4,6 +4,7 @@ import sys
 
 import pytest
 from distributed import Client, LocalCluster
+from distributed.comm import CommClosedError
 from stand_in import MEMORY, CUDARuntimeError, stand_in_for_children, stand_in_gpu
 from workflow_runs import client_in_process
 
@@ -97,6 +98,13 @@ def test_memory_counts_the_pool_and_obeys_its_limit(client, cupy, monkeypatch):
     monkeypatch.setattr(pool, "total_bytes", lambda: 20e9)
     assert device_memory(client) == pytest.approx(27e9)
     monkeypatch.setattr(pool, "get_limit", lambda: 10e9)
+    assert device_memory(client) == pytest.approx(9e9)
+
+
+def test_workers_that_leave_do_not_stop_the_run(client, monkeypatch):
+    gone = {"tcp://127.0.0.1:1": CommClosedError()}
+    rounds = iter([gone, gone | {"tcp://127.0.0.1:2": (b"0", 1, 10e9)}])
+    monkeypatch.setattr(client, "run", lambda *arguments, **keywords: next(rounds))
     assert device_memory(client) == pytest.approx(9e9)
 
 

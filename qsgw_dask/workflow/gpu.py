@@ -10,12 +10,14 @@ import os
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from types import ModuleType
+from typing import Any
 
 import dask
 from distributed import Client, LocalCluster, Worker, WorkerPlugin
+from distributed.comm import CommClosedError
 from distributed.protocol import dask_serialize
 
 from qsgw_dask.errors import InputError
@@ -92,9 +94,14 @@ def device_memory(client: Client) -> float:
 
     Workers or threads that share a device share its memory.
     """
-    client.wait_for_workers(1)
-    client.register_plugin(_SendByPickle())
-    answers = client.run(_try_device, on_error="return")
+    answers: dict[str, Any] = {}
+    while not answers:
+        client.wait_for_workers(1)
+        # A worker that is leaving does not answer, and needs no GPU.
+        with suppress(OSError):
+            client.register_plugin(_SendByPickle())
+        replies = client.run(_try_device, on_error="return").items()
+        answers = {name: each for name, each in replies if not isinstance(each, CommClosedError)}
     tasks: Counter[bytes] = Counter()
     for address, answer in answers.items():
         if isinstance(answer, BaseException):
