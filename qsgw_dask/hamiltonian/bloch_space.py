@@ -89,7 +89,8 @@ def invariant_phase(
     if conjugation is None:
         return 1
     own, other = conjugation.translation, operation.translation
-    shift = (
-        conjugation.rotation_k @ other + own - np.linalg.solve(operation.rotation_k, own) - other
-    )
+    if not own.any() and not other.any():
+        return 1
+    shift = conjugation.rotation_k @ other - other
+    shift += own - np.linalg.solve(operation.rotation_k, own)
     return complex(np.exp(-1j * np.pi * kpoint @ operation.action_k @ np.rint(shift)))

@@ -56,12 +56,10 @@ def density_matrix(model: Model, occupied: Iterable[tuple[list[Waves], np.ndarra
 def valence_density(model: Model, matrix: Operator) -> Field:
     """The symmetric density of a density matrix that was summed over the irreducible points."""
     spheres = []
-    for atom, (sphere, matrix_suu) in enumerate(
-        zip(model.augmentation_a, matrix.spheres, strict=True)
-    ):
-        starts = np.flatnonzero(np.diff(sphere.channels.radial_u, prepend=-1))
-        terms_suuy = matrix_suu[..., None] * model.couplings(atom)
-        radial_sffy = np.add.reduceat(np.add.reduceat(terms_suuy, starts, 1), starts, 2)
+    for sphere, matrix_suu in zip(model.augmentation_a, matrix.spheres, strict=True):
+        spins, count = len(matrix_suu), len(sphere.radial_fr)
+        radial_sx = matrix_suu.reshape(spins, -1) @ sphere.channels.couplings
+        radial_sffy = radial_sx.reshape(spins, count, count, -1)
         products_ffr = sphere.radial_fr[:, None] * sphere.radial_fr / sphere.mesh.r**2
         spheres.append(np.tensordot(radial_sffy, products_ffr, ((1, 2), (0, 1))))
     planes_sg = matrix.table_st / model.cell.crystal.volume

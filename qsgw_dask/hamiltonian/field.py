@@ -2,9 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.spheres.bessel import bessel
 from qsgw_dask.spheres.harmonics import degrees, harmonic_rotation
@@ -45,26 +48,37 @@ def field_from_vector(cell: Cell, vector: np.ndarray) -> Field:
 
 def symmetrise(cell: Cell, field: Field) -> Field:
     """The average over the space group."""
-    grid = cell.grid
-    number = np.zeros(len(grid.step), int)
-    number[grid.position_g] = np.arange(len(grid.position_g))
-    planes_sg = np.zeros_like(field.planes_sg)
-    span = np.arange(-max(grid.shape), max(grid.shape))
-    turn_aayy: dict[tuple[int, int], np.ndarray] = {}
-    for operation in cell.operations:
-        moved_gx = (grid.miller_gx @ operation.rotation_k.astype(float)).astype(int)
-        image_sg = field.planes_sg[:, number[grid.offsets(moved_gx) + grid.centre]]
-        for x in np.flatnonzero(np.abs(operation.translation) > 1e-14):
-            phase = np.exp(2j * np.pi * span * operation.translation[x])
-            image_sg *= phase[moved_gx[:, x] - span[0]]
-        planes_sg += image_sg
-        turn_yy = harmonic_rotation(cell.cutoffs.lmax, operation.rotation)
-        for pair in enumerate(operation.target_a):
-            turn_aayy[pair] = turn_aayy.get(pair, 0) + turn_yy
+    stars_gt, turn_aayy = _symmetry_tables(cell)
     spheres = [np.zeros_like(each) for each in field.spheres]
     for (atom, target), turn_yy in turn_aayy.items():
-        spheres[target] += turn_yy / len(cell.operations) @ field.spheres[atom]
-    return Field(tuple(spheres), planes_sg / len(cell.operations))
+        spheres[target] += turn_yy @ field.spheres[atom]
+    return Field(tuple(spheres), field.planes_sg @ stars_gt.conj() @ stars_gt.T)
+
+
+@lru_cache(maxsize=2)
+def _symmetry_tables(cell: Cell) -> tuple[csr_array, dict[tuple[int, int], np.ndarray]]:
+    """The normalised symmetric sum t of each star of plane waves, and the mean of the rotations
+    that take one atom to another."""
+    grid, count = cell.grid, len(cell.grid.position_g)
+    number = np.zeros(len(grid.step), int)
+    number[grid.position_g] = np.arange(count)
+
+    def images(miller_gx: np.ndarray, operation: Operation) -> tuple[np.ndarray, np.ndarray]:
+        moved_gx = miller_gx.astype(float) @ operation.rotation_k
+        return number[grid.offsets(moved_gx).astype(int) + grid.centre], moved_gx
+
+    first_g = np.min([images(grid.miller_gx, each)[0] for each in cell.operations], axis=0)
+    leader_t, star_g = np.unique(first_g, return_inverse=True)
+    sum_g = np.zeros(count, complex)
+    turn_aayy: dict[tuple[int, int], np.ndarray] = {}
+    for operation in cell.operations:
+        image_t, moved_tx = images(grid.miller_gx[leader_t], operation)
+        sum_g[image_t] += np.exp(-2j * np.pi * (moved_tx @ operation.translation))
+        turn_yy = harmonic_rotation(cell.cutoffs.lmax, operation.rotation) / len(cell.operations)
+        for pair in enumerate(operation.target_a):
+            turn_aayy[pair] = turn_aayy.get(pair, 0) + turn_yy
+    norm_g = np.sqrt(np.bincount(star_g))[star_g] / len(cell.operations)
+    return csr_array((sum_g * norm_g, (np.arange(count), star_g))), turn_aayy
 
 
 def sphere_integrals(cell: Cell, field: Field) -> np.ndarray:
@@ -75,12 +89,6 @@ def sphere_integrals(cell: Cell, field: Field) -> np.ndarray:
             for species, sphere_syr in zip(cell.species_a, field.spheres, strict=True)
         ]
     )
-
-
-def integral(cell: Cell, field: Field) -> np.ndarray:
-    """∫ f over the cell, for each spin."""
-    between_s = (field.planes_sg @ cell.grid.step[cell.grid.position_g].conj()).real
-    return cell.crystal.volume * between_s + sphere_integrals(cell, field).sum(axis=0)
 
 
 def superpose(cell: Cell, charges_ar: Sequence[np.ndarray]) -> Field:

@@ -10,7 +10,6 @@ from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.hamiltonian.electrostatics import electrostatic_potential
 from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
 from qsgw_dask.hamiltonian.field import Y00, Field
-from qsgw_dask.spheres.harmonics import gaunt
 from qsgw_dask.spheres.layout import Layout
 
 
@@ -43,11 +42,6 @@ class Model:
     def reference(self) -> Operator:
         return local_operator(self, self.potential)
 
-    def couplings(self, atom: int) -> np.ndarray:
-        """∫ Y_u Y_u′ Y_y dΩ for the functions of one sphere."""
-        harmonic_u = self.augmentation_a[atom].channels.harmonic_u
-        return gaunt(self.cell.cutoffs.lmax, self.cell.cutoffs.lmax)[harmonic_u][:, harmonic_u]
-
 
 def effective_potential(cell: Cell, density: Field) -> Field:
     return electrostatic_potential(cell, density) + xc_potential(cell, density)
@@ -70,12 +64,10 @@ def make_model(cell: Cell, density: Field, fermi: float | None = None) -> Model:
 
 def local_operator(model: Model, potential: Field) -> Operator:
     spheres = []
-    for atom, (sphere, potential_syr) in enumerate(
-        zip(model.augmentation_a, potential.spheres, strict=True)
-    ):
+    for sphere, potential_syr in zip(model.augmentation_a, potential.spheres, strict=True):
         products_ffr = sphere.radial_fr[:, None] * (sphere.radial_fr * sphere.mesh.weights)
-        radial_ffsy = np.tensordot(products_ffr, potential_syr, (2, 2))
-        f_u = sphere.channels.radial_u
-        spheres.append(np.einsum("uvsy,uvy->suv", radial_ffsy[f_u][:, f_u], model.couplings(atom)))
+        radial_xs = np.tensordot(products_ffr, potential_syr.T, 1).reshape(-1, len(potential_syr))
+        size = len(sphere.channels)
+        spheres.append((sphere.channels.couplings @ radial_xs).T.reshape(-1, size, size).copy())
     table_st = np.array([model.cell.grid.masked(each) for each in potential.planes_sg])
     return Operator(tuple(spheres), table_st)

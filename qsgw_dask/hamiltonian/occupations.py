@@ -33,7 +33,7 @@ class Filling:
 
 def multiplets(energy_n: np.ndarray) -> np.ndarray:
     """The first band of each multiplet, then the number of bands."""
-    return np.flatnonzero(np.diff(energy_n, prepend=-np.inf, append=np.inf) > DEGENERACY)
+    return np.flatnonzero(np.concatenate([[True], np.diff(energy_n) > DEGENERACY, [True]]))
 
 
 def whole_multiplets(energy_n: np.ndarray, count: int) -> int:
@@ -42,23 +42,38 @@ def whole_multiplets(energy_n: np.ndarray, count: int) -> int:
     return int(edges[min(int(np.searchsorted(edges, count)), len(edges) - 1)])
 
 
-def share_in_multiplets(
-    values: np.ndarray, energy_n: np.ndarray, axis: int, reach: float = DEGENERACY
-) -> np.ndarray:
-    """Replace the values of each multiplet by their mean.
+def share_in_multiplets(values: np.ndarray, energy_n: np.ndarray, axis: int) -> np.ndarray:
+    """Replace the values of each multiplet by their mean."""
+    edges = multiplets(energy_n)
+    if len(edges) > len(energy_n):
+        return values
+    size_m = edges[1:] - edges[:-1]
+    total = np.add.reduceat(values, edges[:-1], axis)
+    total /= size_m.reshape(-1, *[1] * (values.ndim - 1 - axis))
+    return np.repeat(total, size_m, axis)
 
-    Levels within `reach` share in part, the more the closer they are, so that the result does not
-    jump when two of them cross.
-    """
-    spacing_n = np.diff(energy_n, prepend=energy_n[0])
-    limits = np.unique(np.clip(spacing_n, DEGENERACY, reach))
-    shares = np.diff(limits, append=reach) / (reach - DEGENERACY) if reach > DEGENERACY else [1.0]
-    mean_nn = np.zeros((len(energy_n),) * 2)
-    for limit, share in zip(limits, shares, strict=True):
-        label_n = np.cumsum(spacing_n > limit)
-        same_nn = label_n[:, None] == label_n
-        mean_nn += share * same_nn / same_nn.sum(axis=0)
-    return np.moveaxis(np.tensordot(mean_nn, values, (1, axis)), 0, axis)
+
+@njit(cache=True, nogil=True)
+def _share_between_close_levels(values_kn: np.ndarray, energy_kn: np.ndarray) -> np.ndarray:
+    """Multiplets share their values, and levels within `_BLOECHL_STEP` do so in part, the more
+    the closer they are, so that the result does not jump when two of them cross."""
+    result_kn, count = np.zeros(values_kn.shape), values_kn.shape[1]
+    for k in range(len(values_kn)):
+        limit = DEGENERACY
+        while limit < _BLOECHL_STEP:
+            following = _BLOECHL_STEP
+            for n in range(1, count):
+                if limit < energy_kn[k, n] - energy_kn[k, n - 1] < following:
+                    following = energy_kn[k, n] - energy_kn[k, n - 1]
+            share, start, total = (following - limit) / (_BLOECHL_STEP - DEGENERACY), 0, 0.0
+            for n in range(1, count + 1):
+                total += values_kn[k, n - 1]
+                if n == count or energy_kn[k, n] - energy_kn[k, n - 1] > limit:
+                    for member in range(start, n):
+                        result_kn[k, member] += share * total / (n - start)
+                    start, total = n, 0.0
+            limit = following
+    return result_kn
 
 
 def fill_tetrahedra(
@@ -75,11 +90,8 @@ def fill_tetrahedra(
         )
 
     fermi, occupation_skn = _solve_fermi(occupy, energy_skn, electrons, mesh)
-    for s, k in np.ndindex(energy_skn.shape[:2]):
-        occupation_skn[s, k] = share_in_multiplets(
-            occupation_skn[s, k], energy_skn[s, k], 0, _BLOECHL_STEP
-        )
-    return Filling(fermi, 0.0, occupation_skn)
+    shared_skn = np.array(list(map(_share_between_close_levels, occupation_skn, energy_skn)))
+    return Filling(fermi, 0.0, shared_skn)
 
 
 def fill_gaussian(energy_skn: np.ndarray, electrons: float, mesh: Mesh, width: float) -> Filling:

@@ -7,6 +7,7 @@ import numpy as np
 
 from qsgw_dask.backend import Array, array_namespace, like, real_matmul
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
+from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.products.spheres import ProductBasis
 
@@ -14,21 +15,54 @@ from qsgw_dask.products.spheres import ProductBasis
 GATHER_SIZE = 2**20
 
 
-def sphere_couplings(basis: ProductBasis, model: Array) -> list[Array]:
-    """Each atom's ⟨M_i|φ_u φ_u′⟩ as [u′, i, u], on the device and in the precision of `model`."""
-    sites = {
-        each: like(np.ascontiguousarray(each.couplings().transpose(2, 0, 1)), model)
-        for each in set(basis.spheres_a)
-    }
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """⟨M_i|φ_u φ_u′⟩ in one sphere, for the first `width` functions u.
+
+    It vanishes unless each mirror leaves the product as it is. That leaves eight blocks [x, u],
+    one for each parity of u; `order_u` sorts the u by parity, and (u′, i) is row `row_ui`.
+    """
+
+    width: int
+    blocks: list[Array]
+    order_u: Array
+    row_ui: Array
+
+    def half(self, left_upn: Array) -> Array:
+        """Σ_u ⟨M_i|φ_u φ_u′⟩ left[u, p, n], as [(p, u′), (i, n)]."""
+        xp, (_, parts, count) = array_namespace(left_upn), left_upn.shape
+        sorted_ux = xp.reshape(left_upn.take(self.order_u, axis=0), (self.width, -1))
+        half_xx = xp.empty((self.row_ui.size, parts * count), dtype=left_upn.dtype)
+        row = column = 0
+        for block in self.blocks:
+            height, width = block.shape
+            real_matmul(block, sorted_ux[column : column + width], out=half_xx[row : row + height])
+            row, column = row + height, column + width
+        source_pui = parts * self.row_ui + xp.arange(parts)[:, None, None]
+        half_puin = xp.reshape(half_xx, (-1, count)).take(source_pui, axis=0)
+        return xp.reshape(half_puin, (parts * self.width, -1))
+
+
+def sphere_couplings(basis: ProductBasis, model: Array) -> list[Coupling]:
+    """Each atom's, on the device and in the precision of `model`."""
+    sites = {}
+    for sphere in set(basis.spheres_a):
+        parity_u = sphere.pair_channels.parity_u
+        parity_x = (parity_u[:, None] ^ sphere.channels.parity_u).ravel()
+        flat_xu = sphere.couplings().transpose(1, 0, 2).reshape(len(parity_x), -1)
+        blocks = [flat_xu[np.ix_(parity_x == each, parity_u == each)] for each in range(8)]
+        row_ui = np.argsort(np.argsort(parity_x, kind="stable")).reshape(len(parity_u), -1)
+        indices = (like(each, model) for each in (np.argsort(parity_u, kind="stable"), row_ui))
+        sites[sphere] = Coupling(len(parity_u), [like(each, model) for each in blocks], *indices)
     return [sites[each] for each in basis.spheres_a]
 
 
 @dataclass(frozen=True, eq=False)
 class _Sphere:
-    """One atom's factors: of the functions that `coupling_uiu` joins, and of the higher l."""
+    """One atom's factors: of the functions that `coupling` joins, and of the higher l."""
 
-    coupling_uiu: Array
-    left_pun: Array
+    coupling: Coupling
+    left_upn: Array
     right_ut: Array
     charge_nt: Array
 
@@ -58,11 +92,7 @@ class PairProducts:
         z_int = xp.empty((len(self.space), count, right_gt.shape[1]), dtype=right_gt.dtype)
         z_xt = xp.reshape(z_int, (len(self.space) * count, -1))
         for sphere, rows in zip(self.spheres, self.space.layout.slices, strict=True):
-            flat_xu = xp.reshape(sphere.coupling_uiu, (-1, sphere.coupling_uiu.shape[2]))
-            half_pxn = xp.empty((len(sphere.left_pun), len(flat_xu), count), dtype=z_int.dtype)
-            for part in range(len(half_pxn)):
-                real_matmul(flat_xu, sphere.left_pun[part, :, bands], out=half_pxn[part])
-            half_ux = xp.reshape(half_pxn, (len(sphere.right_ut), -1))
+            half_ux = sphere.coupling.half(sphere.left_upn[..., bands])
             target_xt = z_xt[rows.start * count : rows.stop * count]
             xp.matmul(half_ux.T, sphere.right_ut[:, others], out=target_xt)
             z_int[rows.start] += sphere.charge_nt[bands, others]
@@ -98,7 +128,7 @@ class PairProducts:
 
 def pair_products(
     basis: ProductBasis,
-    couplings_a: Sequence[Array],
+    couplings_a: Sequence[Coupling],
     space: BlochSpace,
     masked: Waves,
     waves: Waves,
@@ -120,14 +150,12 @@ def pair_products(
         if turn is not None:
             right_ut = right_ut * complex((1 + 1j) * space.phase_a[atom])
         left_pun, right_put = parts(left_un, conjugate=True), parts(right_ut)
-        coupling_uiu, width = couplings_a[atom], len(couplings_a[atom])
+        width = couplings_a[atom].width
         # The higher l give only their charge, which keeps different states orthogonal at q = 0.
-        charge_nt = coupling_uiu[0, 0, 0] * (
-            flat(left_pun[:, width:]).T @ flat(right_put[:, width:])
-        )
-        spheres.append(
-            _Sphere(coupling_uiu, left_pun[:, :width], flat(right_put[:, :width]), charge_nt)
-        )
+        charge_nt = flat(left_pun[:, width:]).T @ flat(right_put[:, width:])
+        charge_nt *= float(basis.spheres_a[atom].expansion_pff[0, 0, 0] * Y00)
+        left_upn = xp.permute_dims(left_pun[:, :width], (1, 0, 2))
+        spheres.append(_Sphere(couplings_a[atom], left_upn, flat(right_put[:, :width]), charge_nt))
 
     left_gn, right_gt = masked.plane_gn, waves.plane_gn
     scale = float(basis.model.cell.crystal.volume**-0.5)

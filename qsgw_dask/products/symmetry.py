@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from qsgw_dask.backend import Array, array_namespace, like
+from qsgw_dask.backend import Array, array_namespace, like, real_matmul
 from qsgw_dask.crystal.symmetry import Operation, coset_chain
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 
@@ -51,20 +51,29 @@ def function_chain(
 def group_average(matrices_xmm: Array, chain: Chain) -> Array:
     """The mean of ⟨gF_μ|X|gF_ν⟩ over the group, transposed where g reverses time."""
     xp = array_namespace(matrices_xmm)
+    # With the stack as the last axis, a transposition moves whole runs of memory.
+    mean_mmx = xp.ascontiguousarray(xp.permute_dims(matrices_xmm, (1, 2, 0)))
     for step in chain:
-        total = xp.copy(matrices_xmm)
+        total_mmx = xp.copy(mean_mmx)
         for turn in step:
-            blocks = [like(each + 0j, matrices_xmm) for each in turn.blocks]
-            turned, half = xp.empty_like(total), xp.empty_like(total)
-            edges = list(pairwise(np.cumsum([0, *map(len, turn.blocks)]).tolist()))
-            for (a, b), block in zip(edges, blocks, strict=True):
-                half[..., a:b] = matrices_xmm[..., a:b] @ block
-            for (a, b), block in zip(edges, blocks, strict=True):
-                turned[:, a:b] = xp.conj(block).T @ half[:, a:b]
-            total += xp.matrix_transpose(turned) if turn.reverses_time else turned
-        total *= 1 / (len(step) + 1)
-        matrices_xmm = total
-    return matrices_xmm
+            half_mmx = _times_blocks([each.conj().T for each in turn.blocks], mean_mmx)
+            half_mmx = xp.ascontiguousarray(xp.permute_dims(half_mmx, (1, 0, 2)))
+            turned_mmx = _times_blocks([each.T for each in turn.blocks], half_mmx)
+            total_mmx += xp.permute_dims(turned_mmx, (0, 1, 2) if turn.reverses_time else (1, 0, 2))
+        total_mmx *= 1 / (len(step) + 1)
+        mean_mmx = total_mmx
+    return xp.ascontiguousarray(xp.permute_dims(mean_mmx, (2, 0, 1)))
+
+
+def _times_blocks(blocks: list[np.ndarray], matrices_mmx: Array) -> Array:
+    xp = array_namespace(matrices_mmx)
+    flat_mx = xp.reshape(matrices_mmx, (len(matrices_mmx), -1))
+    result_mx, start = xp.empty_like(flat_mx), 0
+    for block in blocks:
+        rows, start = slice(start, start + len(block)), start + len(block)
+        multiply = real_matmul if np.isrealobj(block) else xp.matmul
+        multiply(like(block, flat_mx), flat_mx[rows], out=result_mx[rows])
+    return xp.reshape(result_mx, matrices_mmx.shape)
 
 
 def outer_average(

@@ -5,10 +5,11 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from qsgw_dask.backend import Array, array_namespace, like, real_matmul
 from qsgw_dask.crystal.symmetry import Operation
-from qsgw_dask.spheres.harmonics import harmonic_rotation
+from qsgw_dask.spheres.harmonics import gaunt, harmonic_rotation
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,23 @@ class Channels:
         columns = self if columns is None else columns
         same_uu = self.harmonic_u[:, None] == columns.harmonic_u
         return radial_ff[np.ix_(self.radial_u, columns.radial_u)] * same_uu
+
+    @cached_property
+    def couplings(self) -> csr_array:
+        """∫ Y_u Y_u′ Y_y dΩ, as a map from (f, f′, y) to (u, u′)."""
+        gaunt_uuy = gaunt(self.lmax, self.lmax)[np.ix_(self.harmonic_u, self.harmonic_u)]
+        u, v, y = np.nonzero(gaunt_uuy)
+        sizes = len(self.degree_f), len(self.degree_f), gaunt_uuy.shape[2]
+        column = np.ravel_multi_index((self.radial_u[u], self.radial_u[v], y), sizes)
+        shape = len(self) ** 2, np.prod(sizes)
+        return csr_array((gaunt_uuy[u, v, y], (u * len(self) + v, column)), shape)
+
+    @cached_property
+    def parity_u(self) -> np.ndarray:
+        """A bit for each of the mirrors x → −x, y → −y and z → −z that changes the sign."""
+        l_u = self.degree_f[self.radial_u]
+        m_u = self.harmonic_u - l_u * (l_u + 1)
+        return (m_u + (m_u < 0)) % 2 + 2 * (m_u < 0) + 4 * ((l_u + m_u) % 2)
 
     def rotation(self, rotation: np.ndarray) -> np.ndarray:
         return harmonic_rotation(self.lmax, rotation).take(self._position_uu) * self._same_uu

@@ -168,9 +168,9 @@ class Step:
         for rows in batches(len(members), size):
             own = tuple(members[rows.start : rows.stop])
             points = transfer.reduced.irreducible_k[list(own)]
-            needed = {*problem.mesh.parent_j[points].tolist(), *transfer.upper_j[points].tolist()}
-            states = {k: self.bands.states_k[k] for k in sorted(needed)}
-            shared = self.context, self.bands.shared_levels, states
+            needed = np.union1d(problem.mesh.parent_j[points], transfer.upper_j[points])
+            states = [self.bands.states_k[k] for k in needed]
+            shared = self.context, self.bands.shared_levels, needed, states
             for spin in range(problem.cell.spins):
                 place = Place(self.token, self.iteration, q, spin, own)
                 tasks.append(task(name, _on_batch, function, *shared, place, *arguments))
@@ -181,11 +181,13 @@ def _on_batch(
     function: Callable[..., Any],
     context: Context,
     levels: Levels,
-    states: dict[int, list[States]],
+    needed: np.ndarray,
+    states_ks: list[list[States]],
     place: Place,
     *arguments: Any,
 ) -> Any:
     mesh, transfer = context.problem.mesh, context.problem.transfers[place.q]
+    states = dict(zip(needed.tolist(), states_ks, strict=True))
     weights_k, pairs = transfer.reduced.weights_k, []
     for member in place.members:
         j = int(transfer.reduced.irreducible_k[member])

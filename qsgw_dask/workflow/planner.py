@@ -51,7 +51,7 @@ def plan_blocks(problem: Problem, workers: int, memory: float) -> Blocks:
         pairs=between(_TASK_FLOPS * pairs / counts["self_energy"], pairs / (4 * workers)),
         bands=between(3 * _LARGEST_Z / (sizes.quasiparticles * sizes.modes), 2 * sizes.bands),
         spectra=between(pairs / (4 * workers), pairs),
-        mixed=16,
+        mixed=between(2**23 / (sizes.products * sizes.bands), 2 * sizes.quasiparticles),
         modes=2 * sizes.products,
         frequencies=between(_TASK_FLOPS / (16 * sizes.modes**3) + 1, 2 * sizes.frequencies),
         contour=2 * (sizes.frequencies + _TABLE_NODES),

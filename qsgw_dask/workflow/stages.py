@@ -42,7 +42,7 @@ class Stages:
         self.runner, self.problem, self.blocks, self.store = runner, problem, blocks, store
         with runner.stage("basis"):
             [self._problem] = runner.persist([constant("problem", problem)])
-            cell = self._problem.cell
+            cell = task("cell", getattr, self._problem, "cell")
             self._cell, self._core = runner.persist([cell, task("core", core_density, cell)])
             if "reference_fermi" not in store.attributes():
                 self._find_reference()

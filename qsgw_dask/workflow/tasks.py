@@ -5,26 +5,44 @@ from collections.abc import Callable, Sequence
 from typing import Any
 from uuid import uuid4
 
-import dask
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from dask.sizeof import sizeof
+from dask.task_spec import List, Task, TaskRef
 
 from qsgw_dask.hamiltonian.basis import Basis
 from qsgw_dask.hamiltonian.model import Operator
 from qsgw_dask.hamiltonian.states import States
 from qsgw_dask.hamiltonian.waves import Waves
 
-_FAN_IN = 4
+_FAN_IN = 3
 
 
 def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
-    """A call in the graph; the dashboard shows it under `name`."""
-    return dask.delayed(function)(*arguments, dask_key_name=f"{name}-{uuid4().hex}")
+    """A call in the graph; the dashboard shows it under `name`.
+
+    Arguments are values, tasks, or lists of tasks. `dask.delayed` would search every value for
+    tasks, which takes longer than many of the tasks themselves.
+    """
+    key, inputs = f"{name}-{uuid4().hex}", []
+
+    def node(argument: Any) -> Any:
+        if isinstance(argument, Delayed):
+            inputs.append(argument)
+            return TaskRef(argument.key)
+        return List(*map(node, argument)) if isinstance(argument, list) else argument
+
+    layer = {key: Task(key, function, *map(node, arguments))}
+    return Delayed(key, HighLevelGraph.from_collections(key, layer, inputs))
 
 
 def constant(name: str, value: Any) -> Delayed:
     """A value that enters the graph once, however many tasks use it."""
-    return dask.delayed(value, name=f"{name}-{uuid4().hex}", traverse=False)
+    return task(name, _same, value)
+
+
+def _same(value: Any) -> Any:
+    return value
 
 
 def tree_sum(name: str, parts: Sequence[Delayed]) -> Delayed:
