@@ -8,6 +8,7 @@ then interpolated, and at each test point itself. Insulators without spin only.
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
 from qsgw_dask.workflow.cluster import cluster_resources, connect
 from qsgw_dask.workflow.density_graph import fixed_part, potential_operator
-from qsgw_dask.workflow.pairs import Batch, Pair
+from qsgw_dask.workflow.pairs import Batch, Pair, Place
 from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.restore import snapshot, stored_problem
 from qsgw_dask.workflow.runner import Runner
@@ -89,9 +90,8 @@ def direct_difference(context, levels, iteration, heads, density, given, kpoint)
             )
             for i, n in zip(first, count, strict=True)
         ]
-        total += partial_sigma(
-            Batch(context, levels, iteration, q, 0, pairs), contour, slice(0, None)
-        )[0, 0]
+        batch = Batch(context, levels, Place(context.token, iteration, q, 0, ()), pairs)
+        total += partial_sigma(batch, contour, slice(0, len(contour)))[0, 0]
     occupation_n, core_a = levels.occupation_skn[0, 0], core_exchange_matrices(model)
     xc = xc_operator(context, density)
     terms = static_terms(model, states, operations, total, heads, occupation_n, core_a, xc)
@@ -114,6 +114,9 @@ def errors(model, direct, interpolated):
 
 def measure(runner, store, workers, memory):
     problem = stored_problem(store)
+    # The states between the mesh points are complex, so those on it must be too.
+    transfers = [replace(each, conjugation=None) for each in problem.transfers]
+    problem = replace(problem, conjugation=None, transfers=transfers)
     stages = Stages(runner, problem, plan_blocks(problem, workers, memory), store)
     last, iteration = snapshot(store, problem, len(store.history) - 1), len(store.history) - 1
     given = stages.on_lattice(last.correction) if iteration else None

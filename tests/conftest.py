@@ -20,7 +20,7 @@ from qsgw_dask.hamiltonian.cell import make_cell
 from qsgw_dask.hamiltonian.density import starting_density
 from qsgw_dask.hamiltonian.model import make_model
 from qsgw_dask.hamiltonian.states import make_states
-from qsgw_dask.products.coulomb import product_waves
+from qsgw_dask.products.coulomb import product_space, product_waves
 from qsgw_dask.products.matrix_elements import pair_products, sphere_couplings
 from qsgw_dask.products.spheres import make_product_basis
 from qsgw_dask.spheres.harmonics import harmonics
@@ -96,16 +96,11 @@ def states_at():
 def z_of():
     """Z[i, n, t] between masked states at k and states at a point equivalent to k + q."""
 
-    def compute(products, qpoint, masked, waves):
-        model = products.model
-        return pair_products(
-            sphere_couplings(products, waves.plane_gn),
-            model.layout.slices,
-            qpoint + product_waves(products, qpoint),
-            masked,
-            waves,
-            model.cell.crystal.volume,
-        )
+    def compute(products, qpoint, masked, waves, conjugation=None):
+        couplings_a = sphere_couplings(products, waves.plane_gn)
+        space = product_space(products, qpoint, conjugation)
+        factors = pair_products(products, couplings_a, space, masked, waves)
+        return factors.block(slice(None), slice(None))
 
     return compute
 

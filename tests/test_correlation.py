@@ -35,8 +35,9 @@ def closed_form(x, occupation, pole):
 
 def by_contour(contour, x_n, occupation, pole):
     screened_w = (2 * pole / (FREQUENCIES.points_w**2 - pole**2)).real
-    weight_ntc = pair_weights(contour, x_n, np.zeros(1), np.array([occupation]))
-    return weight_ntc[:, 0] @ contour.combination_cw @ screened_w
+    weights = pair_weights(contour, x_n, np.zeros(1), np.array([occupation]))
+    terms_x = weights.weight_x * (contour.combination_cw @ screened_w)[weights.c_x]
+    return np.bincount(weights.n_x, terms_x, len(x_n))
 
 
 @pytest.mark.parametrize("pole", POLES)
@@ -95,9 +96,19 @@ def test_matrix_of_sigma_for_complex_modes(contour, dtype):
     z_ntm = rng.normal(size=(5, 7, 4, 2)) @ [1, 1j]
     resonance_ws = 2 * pole_s / (FREQUENCIES.points_w[:, None] ** 2 - pole_s**2)
     screened_wmm = np.einsum("ws,sm,sn->wmn", resonance_ws, mode_sm, mode_sm.conj())
-    matrices_cmm = contour_matrices(screened_wmm.astype(dtype), contour.combination_cw)
-    weight_ntc = pair_weights(contour, energy_n, energy_t, occupation_t)
-    found_nn = correlation_block(z_ntm.astype(dtype), matrices_cmm, weight_ntc)
+    matrices_cmm = contour_matrices(
+        contour.part(screened_wmm.astype(dtype)), contour.combination_cw
+    )
+    blocks, weights = (
+        [slice(0, 3), slice(3, 7)],
+        pair_weights(contour, energy_n, energy_t, occupation_t),
+    )
+    found_nn = sum(
+        correlation_block(z_ntm[:, rows].astype(dtype), matrices_cmm, own)
+        for rows, own in zip(
+            blocks, weights.in_blocks(blocks, len(contour), matrices_cmm), strict=True
+        )
+    )
 
     x_nt = energy_n[:, None] - energy_t
     factor_nts = closed_form(x_nt[..., None], occupation_t[:, None], pole_s)

@@ -10,11 +10,15 @@ from scipy.special import spherical_jn
 
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import little_group, with_time_reversal
-from qsgw_dask.products.coulomb import as_waves, coulomb_basis, coulomb_matrix, product_waves
+from qsgw_dask.products.coulomb import coulomb_basis, coulomb_matrix, product_space, product_waves
 from qsgw_dask.products.symmetry import function_chain, group_average
 from qsgw_dask.spheres.harmonics import degrees, harmonics
 
 GENERAL = np.array([0.45, 0.4, -0.35])
+
+
+def eigenbasis(products, qpoint):
+    return coulomb_basis(products, product_space(products, qpoint))
 
 
 def overlap_matrix(products, qpoint):
@@ -33,7 +37,7 @@ def test_plane_waves_have_the_energy_four_pi_over_q_squared(sic_products, plane_
     found_gg = waves_ig.conj().T @ coulomb_matrix(sic_products, qpoint) @ waves_ig
     assert_allclose(found_gg, np.eye(len(length_g)), atol=1e-3)
     # The eigenbasis is a square root of the same interaction.
-    root_mg = coulomb_basis(sic_products, qpoint).conj().T @ overlap_matrix(sic_products, qpoint)
+    root_mg = eigenbasis(sic_products, qpoint).conj().T @ overlap_matrix(sic_products, qpoint)
     root_mg = root_mg @ waves_ig
     assert_allclose(root_mg.conj().T @ root_mg, np.eye(len(length_g)), atol=1e-3)
 
@@ -94,21 +98,21 @@ def test_first_eigenfunction_near_gamma_is_the_plane_wave(sic_products, plane_wa
     qpoint = np.array([0.01, -0.004, 0.007])
     length = np.linalg.norm(qpoint @ sic_products.model.cell.crystal.reciprocal)
     wave_i = overlap_matrix(sic_products, qpoint) @ plane_wave_in(sic_products, qpoint, np.zeros(3))
-    share_m = np.abs(wave_i.conj() @ coulomb_basis(sic_products, qpoint))
+    share_m = np.abs(wave_i.conj() @ eigenbasis(sic_products, qpoint))
     assert_allclose(share_m * length / np.sqrt(4 * np.pi), np.eye(len(share_m))[0], atol=1e-6)
 
 
 def test_eigenbasis_at_gamma_leaves_out_the_constant(sic_products, plane_wave_in):
     zero = np.zeros(3)
     constant_i = overlap_matrix(sic_products, zero) @ plane_wave_in(sic_products, zero, zero)
-    assert_allclose(constant_i.conj() @ coulomb_basis(sic_products, zero), 0, atol=1e-7)
+    assert_allclose(constant_i.conj() @ eigenbasis(sic_products, zero), 0, atol=1e-7)
 
 
 def test_interaction_has_the_symmetry_of_the_little_group(sic_products):
     qpoint = np.array([0.5, 0.5, 0.0])
     group = little_group(with_time_reversal(sic_products.model.cell.operations), qpoint)
-    functions_im = coulomb_basis(sic_products, qpoint)
-    chain = function_chain(as_waves(sic_products, qpoint, functions_im), sic_products.layout, group)
+    functions_im = eigenbasis(sic_products, qpoint)
+    chain = function_chain(product_space(sic_products, qpoint), functions_im, group)
     energy_mm = functions_im.conj().T @ overlap_matrix(sic_products, qpoint) @ functions_im
     assert_allclose(energy_mm, np.diag(np.sort(np.diag(energy_mm))[::-1]), atol=1e-8)
     assert_allclose(group_average(energy_mm[None], chain)[0], energy_mm, atol=1e-7)

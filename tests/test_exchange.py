@@ -10,7 +10,7 @@ from scipy.special import eval_genlaguerre, factorial
 
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.hamiltonian.field import Y00, Field
-from qsgw_dask.products.coulomb import coulomb_basis
+from qsgw_dask.products.coulomb import coulomb_basis, product_space
 from qsgw_dask.products.matrix_elements import project
 from qsgw_dask.products.spheres import make_product_basis
 from qsgw_dask.screening.offset_gamma import head_weight
@@ -31,7 +31,8 @@ def test_free_electrons_exchange_through_four_pi_over_q_squared(empty_lattice, s
     masked = states_at(empty_lattice, kpoint).masked[:3].combine(unitary)
     z_int = z_of(products, qpoint, masked, states_at(empty_lattice, folded).waves[:3])
     occupation_t = np.array([1.0, 0.7, 0.2])
-    found_nn = exchange_block(project(z_int, coulomb_basis(products, qpoint)), occupation_t)
+    functions_im = coulomb_basis(products, product_space(products, qpoint))
+    found_nn = exchange_block(project(z_int, functions_im.conj()), occupation_t)
 
     lower_nx, upper_tx = (
         (each + points_within(crystal.reciprocal, 2.0, each)[:3]) @ crystal.reciprocal

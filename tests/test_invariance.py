@@ -78,7 +78,9 @@ def test_symmetry_on_and_off_agree(tmp_path, mesh):
 
 
 def test_block_sizes_do_not_matter(tmp_path):
-    blocks = Blocks(kpoints=1, pairs=1, bands=23, modes=25, frequencies=7, contour=15)
+    blocks = Blocks(
+        kpoints=1, spectra=1, pairs=1, bands=23, mixed=3, modes=25, frequencies=7, contour=15
+    )
     crystal, settings, _ = load_input(boron_nitride(), SMALL | {"iterations": 1})
     problem, store = make_problem(crystal, settings), RunStore(tmp_path)
     store.create(description(problem))

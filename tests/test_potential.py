@@ -18,12 +18,19 @@ from qsgw_dask.hamiltonian.density import (
 )
 from qsgw_dask.hamiltonian.electrostatics import electrostatic_potential
 from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
-from qsgw_dask.hamiltonian.field import Y00, Field, integral, symmetrise
+from qsgw_dask.hamiltonian.field import Y00, Field, field_from_vector, sphere_integrals, symmetrise
 from qsgw_dask.hamiltonian.model import local_operator
+from qsgw_dask.hamiltonian.residuals import kerker
 from qsgw_dask.spheres.functionals import lda
 from qsgw_dask.spheres.harmonics import angular_grid, harmonics
 
 DIRECTIONS, WEIGHTS = angular_grid(19)
+
+
+def integral(cell, field):
+    """∫ f over the cell, for each spin."""
+    between_s = (field.planes_sg @ cell.grid.step[cell.grid.position_g].conj()).real
+    return cell.crystal.volume * between_s + sphere_integrals(cell, field).sum(axis=0)
 
 
 def distances(crystal, points_px, atom, reach):
@@ -204,3 +211,22 @@ def test_matrix_of_a_wave_joins_the_free_states_that_differ_by_it(empty_lattice,
     assert joined_nn.any()
     found_nn = operator_matrices(empty_lattice, waves, local_operator(empty_lattice, field))[0]
     assert_allclose(found_nn, 0.2 * np.eye(6) + upper_nn + upper_nn.conj().T, atol=2e-3)
+
+
+def test_kerker_scales_a_long_wave_in_the_spheres_too(model_of):
+    cell = model_of("wurtzite").cell
+    grid, lmax = cell.grid, cell.cutoffs.lmax
+    vector = grid.vectors_gx[1]
+    length = np.linalg.norm(vector)
+    assert length < 0.7
+    planes_g = 0.5 * np.exp(0.4j * grid.vectors_gx @ vector) * np.isclose(grid.length_g, length)
+    spheres = []
+    for species, position in zip(cell.species_a, cell.crystal.positions_ax, strict=True):
+        directions_px, weight_p = angular_grid(3 * lmax)
+        points_rpx = position + species.mesh.r[:, None, None] * directions_px
+        values_rp = np.cos(points_rpx @ vector + 0.4 * length**2)
+        spheres.append(((values_rp * weight_p) @ harmonics(lmax, directions_px)).T[None])
+    wave = Field(tuple(spheres), planes_g[None]).vector()
+    found = kerker(cell)(wave)
+    assert_allclose(found, length**2 * wave, atol=1e-6)
+    assert_allclose(integral(cell, field_from_vector(cell, found)), 0, atol=1e-5)

@@ -41,7 +41,7 @@ def test_z_of_the_constant_function_is_the_overlap(
     z_int = z_of(sic_products, ZERO, states.masked[:8], states.waves[:8])
     constant_i = plane_wave_in(sic_products, ZERO, ZERO) * np.sqrt(sic.cell.crystal.volume)
     # Z leaves out the part of the states above `pair_lmax`.
-    assert_allclose(project(z_int, constant_i[:, None])[..., 0], np.eye(8), atol=1e-3)
+    assert_allclose(project(z_int, constant_i.conj()[:, None])[..., 0], np.eye(8), atol=1e-3)
 
 
 def test_interstitial_z_against_quadrature(sic, sic_products, pair, plane_part):
@@ -125,7 +125,7 @@ def test_plane_wave_elements_are_complete_and_obey_the_f_sum_rule(
     # The four sp bands, above any semicore shell.
     bands = slice(round(sic.cell.electrons / 2) - 4, round(sic.cell.electrons / 2))
     z_int = z_of(sic_products, qpoint, lower.masked[bands], upper.waves)
-    strength_nt = np.abs(project(z_int, wave_i[:, None])[..., 0]) ** 2
+    strength_nt = np.abs(project(z_int, wave_i.conj()[:, None])[..., 0]) ** 2
     # The basis lacks the core states: a few per mille of the weight, several Hartree down.
     assert_allclose(strength_nt.sum(axis=1), 1, rtol=3e-3)
     moment = np.sum(strength_nt * (upper.energy_n - lower.energy_n[bands, None])) / 4

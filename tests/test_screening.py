@@ -10,7 +10,9 @@ from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.tetrahedra import tetrahedra
 from qsgw_dask.screening.frequencies import hilbert_matrix, hilbert_transform, make_frequencies
 from qsgw_dask.screening.polarisation import (
+    Transitions,
     add_spectrum,
+    amplitudes,
     from_upper,
     screened_interaction,
     screening_modes,
@@ -150,14 +152,16 @@ def test_w_from_transitions_is_that_of_the_rpa_eigenmodes(dtype):
     z_pm = 0.15 * rng.normal(size=(30, 5, 2)) @ [1, 1j]
     spectrum_jmm = np.zeros((len(NODES) - 2, 5, 5), dtype)
     for rows in (slice(0, 11), slice(11, None)):
-        add_spectrum(spectrum_jmm, z_pm[rows].astype(dtype), triangles(pole_p[rows]))
+        own_pm, weights = z_pm[rows].astype(dtype), amplitudes(triangles(pole_p[rows])[None])
+        [block] = weights.in_blocks([slice(0, len(own_pm))], len(spectrum_jmm), own_pm)
+        add_spectrum(spectrum_jmm, [Transitions(own_pm, block)])
     spectrum_jmm = from_upper(spectrum_jmm)
     expected_jmm = np.einsum("pj,pm,pn->jmn", triangles(pole_p), z_pm, z_pm.conj())
     assert_allclose(spectrum_jmm, expected_jmm, atol=10 * np.finfo(dtype).eps)
 
     points_w = 1j * FREQUENCIES.imaginary_w
     found_wmm = screened_interaction(
-        hilbert_transform(spectrum_jmm, hilbert_matrix(NODES, points_w))
+        hilbert_transform(spectrum_jmm, hilbert_matrix(NODES, points_w).astype(dtype))
     )
     coupling_mp = z_pm.T * np.sqrt(2 * pole_p)
     square_s, modes_ps = np.linalg.eigh(np.diag(pole_p**2) + coupling_mp.conj().T @ coupling_mp)

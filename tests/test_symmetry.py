@@ -73,7 +73,7 @@ def test_coset_chain_gives_the_average_over_the_whole_group(crystals, name, kpoi
     layout = Layout((Channels(np.arange(3)),) * len(crystal.numbers_a))
 
     def represent(operation):
-        return layout.rotate(np.eye(len(layout)), kpoint, operation)
+        return layout.rotate(np.eye(len(layout), dtype=complex), kpoint, operation)
 
     matrix = np.random.default_rng(0).normal(size=(len(layout), len(layout), 2)) @ [1, 1j]
     total = 0

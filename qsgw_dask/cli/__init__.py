@@ -1,5 +1,7 @@
 """The `qsgw` command. Each command imports what it needs when it runs, so that all start fast."""
 
+import gc
+import importlib
 import io
 import os
 import sys
@@ -9,6 +11,7 @@ from importlib.metadata import version
 from qsgw_dask.cli import doctor, plan, report, run, views
 from qsgw_dask.cli.parser import BAD_INPUT, FAILED, Parser
 from qsgw_dask.errors import CalculationError, InputError
+from qsgw_dask.workflow import fork_server
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,6 +23,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = vars(_parser().parse_args(arguments))
         action = options.pop("action")
+        if action is run.run and arguments is None:
+            _warm_up()
         return action(**options)
     except (InputError, CalculationError, OSError) as error:
         print("qsgw: error:", " ".join(str(error).splitlines()), file=sys.stderr)
@@ -28,6 +33,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
         advice = "; the same command resumes the run" if action is run.run else ""
         print(f"qsgw: interrupted{advice}", file=sys.stderr)
         return FAILED
+
+
+def _warm_up() -> None:
+    """Import for the client and for the workers at once, in a process that is ours alone."""
+    fork_server.start()
+    # Modules are never freed, so searching them for garbage only takes time.
+    gc.disable()
+    importlib.import_module("qsgw_dask.workflow.api")
+    gc.freeze()
+    gc.enable()
 
 
 def _parser() -> Parser:

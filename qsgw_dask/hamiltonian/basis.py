@@ -64,10 +64,15 @@ def make_basis(model: Model, kpoint: np.ndarray, conjugation: Operation | None =
 def operator_matrices(model: Model, waves: Waves, operator: Operator) -> np.ndarray:
     """⟨ψ_n|V|ψ_m⟩ as [spin, n, m]."""
     position_gg = model.cell.grid.differences(waves.miller_gx, waves.miller_gx)
-    result_snn = _sandwich(waves.plane_gn, operator.table_st.take(position_gg, axis=1))
-    for matrix_suu, rows in zip(operator.spheres, model.layout.slices, strict=True):
-        result_snn += _sandwich(waves.sphere_un[rows], matrix_suu)
-    return result_snn
+    left_nx = np.concatenate([waves.sphere_un, waves.plane_gn]).conj().T
+    applied_xn = np.empty(left_nx.T.shape, np.result_type(left_nx, operator.table_st))
+    results = []
+    for spin, table_t in enumerate(operator.table_st):
+        for matrix_suu, rows in zip(operator.spheres, model.layout.slices, strict=True):
+            applied_xn[rows] = matrix_suu[spin] @ waves.sphere_un[rows]
+        applied_xn[len(model.layout) :] = table_t.take(position_gg) @ waves.plane_gn
+        results.append(left_nx @ applied_xn)
+    return np.array(results)
 
 
 def _sandwich(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:

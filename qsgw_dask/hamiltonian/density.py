@@ -4,13 +4,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from qsgw_dask.backend import like
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.hamiltonian.field import Field, superpose, symmetrise
 from qsgw_dask.hamiltonian.model import Model, Operator
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.spheres.atom import Shell
-
-_KERKER_WAVE_NUMBER = 0.5
 
 
 def starting_density(cell: Cell) -> Field:
@@ -45,11 +44,12 @@ def density_matrix(model: Model, occupied: Iterable[tuple[list[Waves], np.ndarra
     for waves_s, weight_sn in occupied:
         position = grid.differences(waves_s[0].miller_gx, waves_s[0].miller_gx).ravel()
         for spin, (waves, weight_n) in enumerate(zip(waves_s, 2 / spins * weight_sn, strict=True)):
+            weight_n = like(weight_n, waves.plane_gn)
             for matrix_suu, rows in zip(spheres, model.layout.slices, strict=True):
                 sphere_un = waves.sphere_un[rows]
                 matrix_suu[spin] += ((sphere_un * weight_n) @ sphere_un.conj().T).real
             pairs_gg = (waves.plane_gn * weight_n) @ waves.plane_gn.conj().T
-            np.add.at(table_st[spin], position, pairs_gg.ravel())
+            np.add.at(table_st[spin], position, pairs_gg.ravel().astype(complex, copy=False))
     return Operator(spheres, table_st[:, grid.position_g])
 
 
@@ -64,26 +64,6 @@ def valence_density(model: Model, matrix: Operator) -> Field:
         spheres.append(np.tensordot(radial_sffy, products_ffr, ((1, 2), (0, 1))))
     planes_sg = matrix.table_st / model.cell.crystal.volume
     return symmetrise(model.cell, Field(tuple(spheres), planes_sg))
-
-
-def mixing_weights(cell: Cell) -> tuple[np.ndarray, np.ndarray]:
-    """The metric in which a density vector has its root mean square per atom, and a damping.
-
-    The damping holds back the longest waves, which make charge slosh in long cells.
-    """
-    harmonics = (cell.cutoffs.lmax + 1) ** 2
-    spheres = tuple(
-        np.broadcast_to(
-            np.sqrt(each.mesh.weights) * each.mesh.r, (cell.spins, harmonics, len(each.mesh))
-        )
-        for each in cell.species_a
-    )
-    ones_sg = np.full((cell.spins, len(cell.grid.length_g)), 1 + 1j)
-    metric = Field(spheres, np.sqrt(cell.crystal.volume) * ones_sg).vector()
-    square_g = cell.grid.length_g**2
-    kerker_g = np.where(square_g > 0, np.minimum(1, square_g / _KERKER_WAVE_NUMBER**2), 1)
-    damping = Field(tuple(np.ones(each.shape) for each in spheres), kerker_g * ones_sg).vector()
-    return metric / np.sqrt(len(spheres)), damping
 
 
 def _charge(shells: tuple[Shell, ...]) -> np.ndarray:

@@ -95,15 +95,17 @@ def fill_tetrahedra(
 
 
 def fill_gaussian(energy_skn: np.ndarray, electrons: float, mesh: Mesh, width: float) -> Filling:
-    """Fill the points of the mesh themselves, each level being a Gaussian of deviation `width`."""
-    if (insulator := _fill_across_gap(energy_skn, electrons, mesh)) is not None:
-        return insulator
+    """Fill the points of the mesh themselves, each level being a Gaussian of deviation `width`.
+
+    That holds across a gap too, so that the filling does not jump when a small one opens.
+    """
 
     def occupy(fermi: float) -> np.ndarray:
         return erfc((energy_skn - fermi) / (np.sqrt(2) * width)) / 2
 
     fermi, occupation_skn = _solve_fermi(occupy, energy_skn, electrons, mesh)
-    return Filling(fermi, 0.0, occupation_skn)
+    edges = _fill_across_gap(energy_skn, electrons, mesh) or Filling(fermi, 0.0, occupation_skn)
+    return Filling(edges.fermi, edges.gap, occupation_skn)
 
 
 def _fill_across_gap(energy_skn: np.ndarray, electrons: float, mesh: Mesh) -> Filling | None:

@@ -26,8 +26,8 @@ class Waves:
         return replace(self, plane_gn=self.plane_gn[:, bands], sphere_un=self.sphere_un[:, bands])
 
     def combine(self, vectors_nm: np.ndarray) -> "Waves":
-        plane_gm, sphere_um = self.plane_gn @ vectors_nm, self.sphere_un @ vectors_nm
-        return replace(self, plane_gn=plane_gm, sphere_un=sphere_um)
+        vectors_nm = like(vectors_nm, self.plane_gn)
+        return self.apply(lambda values: values @ vectors_nm)
 
     def apply(self, convert: Callable[[Array], Array]) -> "Waves":
         return replace(self, plane_gn=convert(self.plane_gn), sphere_un=convert(self.sphere_un))

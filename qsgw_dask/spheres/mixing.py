@@ -1,5 +1,6 @@
 """Anderson acceleration of a fixed-point map, shared by the atom, density and QSGW loops."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +23,9 @@ class Anderson:
         )
 
     def propose(
-        self, metric: np.ndarray | float = 1.0, damping: np.ndarray | float = 1.0
+        self,
+        metric: np.ndarray | float = 1.0,
+        precondition: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> np.ndarray:
         """The mixture of past inputs with the least residual, plus a share of that residual."""
         inputs, residuals = np.array(self.inputs), np.array(self.residuals)
@@ -32,4 +35,4 @@ class Anderson:
         scaled = overlap / np.outer(scale, scale) + 1e-6 * np.eye(len(steps))
         older = -np.linalg.solve(scaled, target / scale) / scale
         mixture = np.append(older, 1 - older.sum())
-        return mixture @ inputs + self.share * damping * (mixture @ residuals)
+        return mixture @ inputs + self.share * precondition(mixture @ residuals)

@@ -1,6 +1,7 @@
 """The cycle manager: the paper's figure of the QSGW cycle."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -46,7 +47,7 @@ def cycle(stages: Stages, limit: int) -> Iterator[dict[str, Any]]:
         result = update.correction.vector()
         change = stages.change(step, Correction.of(result - given, shape))
         mixer = mixer.record(np.broadcast_to(given, result.shape), result)
-        given = mixer.propose(damping=_damping(store, change))
+        given = replace(mixer, share=_damping(store, change)).propose()
 
         correction = stages.on_lattice(Correction.of(given, shape))
         ground = stages.density(density, correction)

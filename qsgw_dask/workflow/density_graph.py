@@ -1,26 +1,28 @@
 """The density loop at fixed ΔVxc: one graph a step, with batches of k as tasks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from dask.delayed import Delayed
 
+from qsgw_dask.backend import like
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.symmetry import Operation, find_conjugation
 from qsgw_dask.crystal.tetrahedra import Tetrahedra, tetrahedra
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.hamiltonian.basis import Basis, make_basis, operator_matrices
 from qsgw_dask.hamiltonian.cell import Cell
-from qsgw_dask.hamiltonian.density import density_matrix, mixing_weights, valence_density
+from qsgw_dask.hamiltonian.density import density_matrix, valence_density
 from qsgw_dask.hamiltonian.field import Field, field_from_vector
 from qsgw_dask.hamiltonian.model import Model, Operator, effective_potential, local_operator
 from qsgw_dask.hamiltonian.occupations import Filling, fill_gaussian, fill_tetrahedra
+from qsgw_dask.hamiltonian.residuals import kerker, residual_metric
 from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate
 from qsgw_dask.spheres.mixing import Anderson
 from qsgw_dask.workflow.planner import batches
 from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.tasks import constant, task, tree_sum
+from qsgw_dask.workflow.tasks import task, tree_sum
 
 _MOST_STEPS = 100
 Solutions = list[tuple[np.ndarray, np.ndarray]]
@@ -37,21 +39,29 @@ class Ground:
 
 
 class DensityLoop:
-    """Keeps the basis of each k on the workers from one solution to the next."""
+    """Keeps the basis of each k on the workers from one solution to the next.
+
+    Only the small change of the potential from the model's own is taken between the waves, so
+    these may be held as a `dtype` of single precision.
+    """
 
     def __init__(
-        self, runner: Runner, cell: Cell, model: Delayed, core: Delayed, mesh: Mesh, batch: int
+        self,
+        runner: Runner,
+        cell: Cell,
+        model: Delayed,
+        core: Delayed,
+        mesh: Mesh,
+        batch: int,
+        dtype: type = complex,
     ) -> None:
         self.runner, self.cell, self.model, self.core, self.mesh = runner, cell, model, core, mesh
-        self.batches = batches(len(mesh.irreducible_k), batch)
-        conjugation = find_conjugation(mesh.operations, mesh.kpoints_kx)
+        self.batches, self.dtype = batches(len(mesh.irreducible_k), batch), dtype
+        shared = find_conjugation(mesh.operations, mesh.kpoints_kx), dtype
         self.zone, *self.bases = runner.persist(
             [
-                constant("zone", (mesh, tetrahedra(cell.crystal.reciprocal, mesh.shape))),
-                *(
-                    task("basis", _bases, model, mesh.kpoints_kx[each], conjugation)
-                    for each in self.batches
-                ),
+                task("zone", _zone, model, mesh),
+                *(task("basis", _bases, model, mesh.kpoints_kx[k], *shared) for k in self.batches),
             ]
         )
 
@@ -69,7 +79,7 @@ class DensityLoop:
         fixed = self.runner.persist(
             [task("ΔVxc", _fixed_parts, self.model, each, correction) for each in self.bases]
         )
-        metric, damping = mixing_weights(self.cell)
+        metric, precondition = residual_metric(self.cell), kerker(self.cell)
         mixer = Anderson(share=0.7)
         for step in range(1, _MOST_STEPS + 1):
             result, filling = self.runner.compute(self.step(density, fixed, smearing))
@@ -80,7 +90,7 @@ class DensityLoop:
             if residual < tolerance:
                 count_s = filling.occupation_skn.sum(axis=2) @ self.mesh.weights_k
                 return Ground(density, filling, float(count_s[0] - count_s[-1]), step)
-            density = mixer.propose(metric, damping)
+            density = mixer.propose(metric, precondition)
         raise CalculationError(
             f"the density still changes by {residual:.1e} after {_MOST_STEPS} steps"
         )
@@ -90,7 +100,7 @@ class DensityLoop:
     ) -> list[Delayed]:
         """Density → potential → states → Fermi level → density."""
         model = self.model
-        potential = task("potential", potential_operator, model, density)
+        potential = task("potential", _potential_change, model, density, self.dtype)
         solved = [
             task("solve", _solve, model, bases, parts, potential)
             for bases, parts in zip(self.bases, fixed, strict=True)
@@ -115,14 +125,36 @@ def fixed_part(model: Model, basis: Basis, correction: LatticeCorrection | None)
     return basis.kinetic_bb + basis.symmetric(interpolate(model, basis, correction))
 
 
-def _bases(model: Model, kpoints_kx: np.ndarray, conjugation: Operation | None) -> list[Basis]:
-    return [make_basis(model, kpoint, conjugation) for kpoint in kpoints_kx]
+def _potential_change(model: Model, density: np.ndarray, dtype: type) -> Operator:
+    potential, reference, kind = (
+        potential_operator(model, density),
+        model.reference,
+        np.empty(0, dtype),
+    )
+    pairs = zip(potential.spheres, reference.spheres, strict=True)
+    spheres = tuple(like(now - before, kind) for now, before in pairs)
+    return Operator(spheres, like(potential.table_st - reference.table_st, kind))
+
+
+def _zone(model: Model, mesh: Mesh) -> tuple[Mesh, Tetrahedra]:
+    return mesh, tetrahedra(model.cell.crystal.reciprocal, mesh.shape)
+
+
+def _bases(
+    model: Model, kpoints_kx: np.ndarray, conjugation: Operation | None, dtype: type
+) -> list[Basis]:
+    bases = (make_basis(model, kpoint, conjugation) for kpoint in kpoints_kx)
+    return [replace(each, waves=each.waves.astype(dtype)) for each in bases]
 
 
 def _fixed_parts(
     model: Model, bases: list[Basis], correction: LatticeCorrection | None
 ) -> list[np.ndarray]:
-    return [fixed_part(model, basis, correction) for basis in bases]
+    """H⁰ in the model's own potential."""
+    return [
+        fixed_part(model, each, correction) - each.kinetic_bb + np.diag(each.energy_b)
+        for each in bases
+    ]
 
 
 def _solve(

@@ -13,11 +13,13 @@ from distributed import LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.settings import Settings
+from qsgw_dask.workflow import fork_server
+from qsgw_dask.workflow.planner import RESULT_SHARE
 
 _LEAST_DEFAULT_MEMORY = 1.5e9
 _LOCAL_CONFIGURATION = {
-    # Nothing here is worth spilling, and a paused worker would only stall the graph.
-    "distributed.worker.memory.target": False,
+    # Results beyond their share go to disk. The planner bounds the tasks, so none has to pause.
+    "distributed.worker.memory.target": RESULT_SHARE,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
@@ -36,7 +38,8 @@ def local_resources(settings: Settings) -> tuple[int, float]:
 @contextmanager
 def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
     workers, memory = local_resources(settings)
-    with dask.config.set(_LOCAL_CONFIGURATION), main_module_hidden():
+    method = {"distributed.worker.multiprocessing-method": fork_server.start_method()}
+    with dask.config.set(_LOCAL_CONFIGURATION | method), main_module_hidden():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port 8787 is already in use")
             cluster = LocalCluster(

@@ -10,6 +10,7 @@ from qsgw_dask.products.matrix_elements import GATHER_SIZE
 from qsgw_dask.workflow.costs import Sizes, estimate_sizes, operation_counts
 from qsgw_dask.workflow.problem import Problem
 
+RESULT_SHARE = 0.25
 _INTERPRETER_BYTES = 550e6
 _TASK_FLOPS = 6e10
 _LARGEST_Z = 2**24

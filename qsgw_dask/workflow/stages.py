@@ -159,7 +159,7 @@ class Stages:
     def _density_loop(self, model: Delayed, mesh: Mesh) -> DensityLoop:
         cell, most = self.problem.cell, self.blocks.kpoints
         batch = -(-most * len(mesh.irreducible_k) // len(self.problem.density_mesh.irreducible_k))
-        return DensityLoop(self.runner, cell, model, self._core, mesh, batch)
+        return DensityLoop(self.runner, cell, model, self._core, mesh, batch, self.problem.dtype)
 
 
 def model_of(cell: Cell, density: np.ndarray, fermi: float | None) -> Model:

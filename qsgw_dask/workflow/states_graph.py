@@ -94,7 +94,10 @@ def make_levels(problem: Problem, summaries: Sequence[tuple[np.ndarray, int]]) -
     energy_skn = np.stack([each[:, : bands_k.min()] for each in energies], axis=1)
     on_mesh_skn, electrons = energy_skn[:, : problem.irreducible], problem.cell.electrons
     filling = fill_tetrahedra(on_mesh_skn, electrons, problem.mesh, problem.tetrahedra)
-    occupation_skn = fill_gaussian(on_mesh_skn, electrons, problem.mesh, _SMEARING).occupation_skn
+    at_points = (
+        filling if filling.gap else fill_gaussian(on_mesh_skn, electrons, problem.mesh, _SMEARING)
+    )
+    occupation_skn = at_points.occupation_skn
     occupation_skn[occupation_skn < _LEAST_OCCUPATION] = 0
     occupation_skn[occupation_skn > 1 - _LEAST_OCCUPATION] = 1
 
