@@ -6,7 +6,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from qsgw_dask.errors import InputError
@@ -15,6 +15,36 @@ MOST_MESH_POINTS = {"kmesh": 16**3, "density_kmesh": 48**3}
 # Settings that decide the result; a stored run cannot go on with other values of them.
 PHYSICS = ("kmesh", "density_kmesh", "xc", "fraction", "accuracy", "precision", "exact", "symmetry")
 _BYTES = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+
+
+@dataclass(frozen=True)
+class ClusterSettings:
+    """The SLURM jobs that carry the workers; docs/clusters.md describes each. Times are seconds."""
+
+    memory: int
+    jobs: int = 1
+    cores: int = 1
+    gpus: int = 0
+    walltime: int = 3600
+    partition: str | None = None
+    account: str | None = None
+    name: str = "qsgw"
+    options: tuple[str, ...] = ()
+    setup: tuple[str, ...] = ()
+    python: str | None = None
+    logs: str = "qsgw-logs"
+    interface: str | None = None
+    host: str | None = None
+    patience: int = 86400
+
+    @property
+    def workers_per_job(self) -> int:
+        return self.gpus or self.cores
+
+    @property
+    def resources(self) -> tuple[int, float]:
+        """Workers of all jobs, and bytes of host memory for each."""
+        return self.jobs * self.workers_per_job, self.memory / self.workers_per_job
 
 
 @dataclass(frozen=True)
@@ -39,21 +69,14 @@ class Settings:
     memory: int | None = None
     device: str = "cpu"
     scheduler: str | None = None
+    tls: tuple[str, str, str] | None = None
+    cluster: ClusterSettings | None = None
     performance_report: str | None = None
 
 
 def make_settings(given: Mapping[str, Any]) -> Settings:
     """Check and convert what the user wrote; a value of None leaves the default."""
-    names = [each.name for each in fields(Settings)]
-    values = {}
-    for name, value in given.items():
-        if name not in names:
-            raise InputError(f"unknown setting '{name}'{suggestion(name, names)}")
-        if value is not None:
-            try:
-                values[name] = _CHECKS[name](value)
-            except (TypeError, ValueError) as error:
-                raise InputError(f"{name} must be {error}, not {value!r}") from None
+    values = _checked(given, _CHECKS)
     for name, limit in MOST_MESH_POINTS.items():
         if math.prod(values.get(name, ())) > limit:
             raise InputError(f"{name} {values[name]} has more than the limit of {limit} points")
@@ -61,7 +84,49 @@ def make_settings(given: Mapping[str, Any]) -> Settings:
         if values.get("precision") == "mixed":
             raise InputError("exact is double precision, so precision cannot be 'mixed'")
         values["precision"] = "double"
+    if "tls" in values and not values.get("scheduler", "").startswith("tls://"):
+        raise InputError("tls needs a scheduler whose address begins with tls://")
+    if "cluster" in values:
+        values["cluster"] = _cluster_settings(values)
     return Settings(**values)
+
+
+def _checked(
+    given: Mapping[str, Any], checks: Mapping[str, Callable[[Any], Any]], prefix: str = ""
+) -> dict[str, Any]:
+    values = {}
+    for name, value in given.items():
+        if name not in checks:
+            hint = suggestion(str(name), list(checks))
+            raise InputError(f"unknown setting '{prefix}{name}'{hint}")
+        if value is not None:
+            try:
+                values[name] = checks[name](value)
+            except (TypeError, ValueError) as error:
+                raise InputError(f"{prefix}{name} must be {error}, not {value!r}") from None
+    return values
+
+
+def _cluster_settings(values: Mapping[str, Any]) -> ClusterSettings:
+    for name in values["cluster"]:
+        if name in _CLUSTER_NAMES:
+            raise InputError(
+                f"unknown setting 'cluster.{name}'; did you mean '{_CLUSTER_NAMES[name]}'?"
+            )
+        if name in _CHECKS and name not in _CLUSTER_CHECKS:
+            raise InputError(f"{name} is not a setting of the cluster; put it above [cluster]")
+    table = _checked(values["cluster"], _CLUSTER_CHECKS, "cluster.")
+    if "scheduler" in values:
+        raise InputError("give either cluster or scheduler, not both")
+    if "workers" in values:
+        raise InputError("workers does not go with cluster, whose jobs and cores give their number")
+    if "memory" not in table:
+        raise InputError('cluster needs the memory of one job, as in memory = "64GB"')
+    if values.get("device") == "gpu":
+        table.setdefault("cores", table.setdefault("gpus", 1))
+    elif "gpus" in table:
+        raise InputError("cluster.gpus would stay idle unless device is 'gpu'")
+    return ClusterSettings(**table)
 
 
 def suggestion(word: str, known: list[str]) -> str:
@@ -141,6 +206,66 @@ def _path(value: Any) -> str:
     return os.fspath(value)
 
 
+def _tls_files(value: Any) -> tuple[str, ...]:
+    if len(files := _items(value)) != 3:
+        raise ValueError("three files: the authority's certificate, your certificate and your key")
+    return tuple(map(_path, files))
+
+
+def _table(value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError("a table of settings (a cluster object goes in client)")
+    return value
+
+
+def _line(value: Any) -> str:
+    text = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(text, str) or not text or re.search(r"[\x00-\x1f\x7f]", text):
+        raise ValueError("one line of text, without control characters")
+    return text
+
+
+def _sbatch_option(value: Any) -> str:
+    if not re.fullmatch(r"--[a-z][a-z-]*(=.+)?", _line(value)):
+        raise ValueError('long options of sbatch, such as ["--qos=debug", "--exclusive"]')
+    return value
+
+
+def _duration(value: Any) -> int:
+    match = re.fullmatch(r"(?:(\d{1,3})-)?(\d{1,4}):([0-5]\d):([0-5]\d)", str(value))
+    parts = zip(match.groups("0"), (86400, 3600, 60, 1), strict=True) if match else ()
+    if not (seconds := sum(int(count) * unit for count, unit in parts)):
+        raise ValueError('a time such as "02:30:00", or "1-12:00:00" with days')
+    return seconds
+
+
+_CLUSTER_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "memory": _memory,
+    "jobs": _whole(1),
+    "cores": _whole(1),
+    "gpus": _whole(1),
+    "walltime": _duration,
+    "partition": _line,
+    "account": _line,
+    "name": _line,
+    "options": lambda value: tuple(map(_sbatch_option, _items(value))),
+    "setup": lambda value: tuple(map(_line, _items(value))),
+    "python": _line,
+    "logs": _line,
+    "interface": _line,
+    "host": _line,
+    "patience": _duration,
+}
+# What sbatch and dask-jobqueue call them.
+_CLUSTER_NAMES = {
+    "queue": "partition",
+    "time": "walltime",
+    "nodes": "jobs",
+    "processes": "cores",
+    "job_extra_directives": "options",
+    "job_script_prologue": "setup",
+    "log_directory": "logs",
+}
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "kmesh": _mesh,
     "density_kmesh": _mesh,
@@ -160,5 +285,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "memory": _memory,
     "device": _choice("cpu", "gpu"),
     "scheduler": _address,
+    "tls": _tls_files,
+    "cluster": _table,
     "performance_report": _path,
 }

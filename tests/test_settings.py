@@ -1,6 +1,7 @@
 """Settings are checked and converted in one place, and a TOML input holds the same names."""
 
 from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from ase.build import bulk
 from workflow_runs import boron_nitride, structure_file
 
 from qsgw_dask import InputError
-from qsgw_dask.settings import PHYSICS, Settings, make_settings
+from qsgw_dask.settings import PHYSICS, ClusterSettings, Settings, make_settings
 from qsgw_dask.workflow.inputs import load_input
 
 BAD_VALUES = {
@@ -28,7 +29,28 @@ BAD_VALUES = {
     "overwrite": ["false"],
     "workers": [0, 2.0],
     "memory": [4, "lots", "-4GB", "4 GB each", np.inf],
+    "device": ["cuda"],
     "scheduler": ["nowhere", 8786],
+    "tls": ["key.pem", ["ca.pem", "key.pem"], [1, 2, 3]],
+    "cluster": ["slurm", [{"memory": "4GB"}], object()],
+    "performance_report": ["", 1],
+}
+BAD_CLUSTER_VALUES = {
+    "memory": [64, "lots"],
+    "jobs": [0, 1.5],
+    "cores": [0, "16"],
+    "gpus": [0, "a100:4"],
+    "walltime": [60, "2h", "30:00", "00:00:00", "01:60:00"],
+    "partition": ["", 1],
+    "account": ["a\0b"],
+    "name": ["two\nlines", "last\n"],
+    "options": ["-p debug", ["--qos debug"], ["job.sh"], ["--comment=a\nb"]],
+    "setup": [[1], "two\nlines"],
+    "python": [3.11],
+    "logs": ["a\rb"],
+    "interface": [0],
+    "host": [""],
+    "patience": ["long"],
 }
 
 
@@ -93,6 +115,50 @@ def test_toml_names_a_structure_beside_itself_and_yields_to_options(tmp_path):
     crystal, settings, _ = load_input(toml, {"fraction": 0.5, "xc": None})
     assert settings == Settings(density_kmesh=(4, 4, 4), xc="pbe", fraction=0.5)
     assert crystal.numbers_a.tolist() == [5, 7]
+
+
+@pytest.mark.parametrize("name", [each.name for each in fields(ClusterSettings)])
+def test_bad_cluster_values_are_refused_by_name(name):
+    for value in BAD_CLUSTER_VALUES[name]:
+        with pytest.raises(InputError, match=rf"^cluster\.{name} must be [^\n]*$"):
+            make_settings({"cluster": {"memory": "4GB", name: value}})
+
+
+@pytest.mark.parametrize(
+    ("table", "others", "cause"),
+    [
+        ({"wall_time": "01:00:00"}, {}, "'cluster.wall_time'; did you mean 'walltime'"),
+        ({"queue": "debug"}, {}, "did you mean 'partition'"),
+        ({"kmesh": [4, 4, 4]}, {}, "put it above"),
+        ({"memory": None}, {}, "needs the memory of one job"),
+        ({"gpus": 4}, {}, "unless device is 'gpu'"),
+        ({}, {"workers": 4}, "workers does not go with cluster"),
+        ({}, {"scheduler": "tcp://127.0.0.1:8786"}, "either cluster or scheduler"),
+        ({}, {"tls": ["ca", "cert", "key"]}, "tls needs a scheduler"),
+    ],
+)
+def test_cluster_that_makes_no_sense_is_refused(table, others, cause):
+    with pytest.raises(InputError, match=cause):
+        make_settings({"cluster": {"memory": "4GB"} | table} | others)
+
+
+def test_cluster_table_in_toml(tmp_path):
+    structure_file(tmp_path)
+    toml = tmp_path / "input.toml"
+    toml.write_text(
+        'structure = "BN.vasp"\n[cluster]\nmemory = "8GB"\nwalltime = 01:30:00\n'
+        'patience = "2-00:00:01"\nlogs = "logs"'
+    )
+    logs = str(tmp_path / "logs")
+    expected = ClusterSettings(8 * 10**9, walltime=5400, patience=172801, logs=logs)
+    assert load_input(toml, {})[1].cluster == expected
+    assert load_input(toml, {"device": "gpu"})[1].cluster.gpus == 1
+
+
+@pytest.mark.parametrize(("name", "resources"), [("cpu", (64, 4e9)), ("gpu", (8, 50e9))])
+def test_deployed_set_ups_have_a_worker_for_each_core_or_gpu(name, resources):
+    toml = Path(__file__).parents[1] / "deploy" / f"{name}.toml"
+    assert load_input(toml, {})[1].cluster.resources == resources
 
 
 def test_input_of_another_type_is_refused():

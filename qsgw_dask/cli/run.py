@@ -45,6 +45,7 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     add("--keep", nargs="+", metavar="z|pi|w", help="leave these arrays in the store")
     add("--overwrite", **switch, help="replace the run in the store")
     add_resources(add)
+    add("--tls", nargs=3, metavar=("CA", "CERT", "KEY"), help="PEM files for a tls:// scheduler")
     add("--device", metavar="cpu|gpu", help="where the GW tasks run; cpu by default")
     add("--performance-report", metavar="FILE.html", help="write Dask's report of the run")
 

@@ -30,6 +30,7 @@ def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Set
         )
     given = dict(options)
     if not isinstance(source, Atoms) and (table := _settings_table(Path(source))) is not None:
+        _anchor_paths(table, Path(source).parent)
         source = Path(source).parent / table.pop("structure")
         given = table | {name: value for name, value in options.items() if value is not None}
     settings = make_settings(given)
@@ -43,6 +44,18 @@ def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Set
     if magnetic and settings.moments is None and not crystal.moments_a.any():
         notices.append(f"{', '.join(magnetic)} may be magnetic; without --moments spin is off")
     return crystal, settings, notices
+
+
+def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
+    """Paths in a TOML input are relative to it. Values of a wrong type are refused later."""
+
+    def anchored(path: Any) -> Any:
+        return os.path.join(folder, path) if isinstance(path, str) and path else path
+
+    if isinstance(table.get("tls"), list):
+        table["tls"] = list(map(anchored, table["tls"]))
+    if isinstance(table.get("cluster"), dict):
+        table["cluster"]["logs"] = anchored(table["cluster"].get("logs"))
 
 
 def _settings_table(path: Path) -> dict[str, Any] | None:
@@ -63,5 +76,6 @@ def _settings_table(path: Path) -> dict[str, Any] | None:
         if name not in known:
             raise InputError(f"{path}: unknown setting '{name}'{suggestion(name, known)}")
     if not isinstance(table.get("structure"), str):
-        raise InputError(f'{path} must name a structure file, as in structure = "Si.cif"')
+        where = " above [cluster]" * ("cluster" in table)
+        raise InputError(f'{path} must name a structure file{where}, as in structure = "Si.cif"')
     return table

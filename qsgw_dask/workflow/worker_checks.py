@@ -4,19 +4,33 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from distributed import Client
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.workflow.runner import notify
+from qsgw_dask.workflow.progress.display import notify
 from qsgw_dask.workflow.worker_plugins import Admission, EndWithClient, fault, installed_version
 
 _TOKEN = ".qsgw-check-"
 
 
+def present_workers(client: Client) -> dict[str, dict[str, Any]]:
+    """The scheduler's description of each worker, once there is one."""
+    waiting = False
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+        if not waiting:
+            notify("Waiting for the first worker")
+        waiting = True
+        # An adaptive cluster starts workers only for a task, and a task can be cancelled.
+        client.submit(int, pure=False).result()
+    return workers
+
+
 @contextmanager
 def workers_checked(client: Client, store: Path) -> Iterator[None]:
     """A fault of a present worker is an error; a later one is turned away, with a notice."""
+    present_workers(client)
     with _token(store) as token:
         version = installed_version()
         causes = client.run(fault, version, str(token), on_error="ignore")

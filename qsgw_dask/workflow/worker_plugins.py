@@ -78,8 +78,10 @@ class Admission(WorkerPlugin):
             message = f"Worker {worker.address} is turned away: it {cause}"
             logging.getLogger("distributed.worker").error(message)
             await worker.scheduler.log_event(topic=self.name, msg=message)
-            # A plain close would count against the tasks that the scheduler has meant for it.
-            await worker.close_gracefully(restart=False, reason=message)
+            # Tasks may be on their way. Closing here would count against them, and would wait for
+            # the nanny, which waits for this method.
+            worker.state.nthreads = 0
+            await worker.scheduler.retire_workers(workers=[worker.address], close_workers=True)
 
 
 @dataclass
