@@ -1,6 +1,7 @@
 """Run a calculation: from the user's input to a filled store."""
 
 import os
+import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import takewhile
@@ -64,6 +65,8 @@ def run_cycle(
             monitor = Monitor(formula, store.path, history, TOLERANCE, limit)
             stack.enter_context(monitor.in_cell())
             connected = stack.enter_context(connect(settings, client))
+            if is_local(settings, client):
+                _shield_workers(connected)
             check_workers(connected, store.path)
             blocks = plan_blocks(problem, *cluster_resources(connected, settings))
             caption = f"qsgw run into {store.path}"
@@ -97,6 +100,18 @@ def _claimed(store: RunStore) -> Iterator[None]:
             # Only an empty folder can be removed in this way.
             with suppress(OSError):
                 folder.rmdir()
+
+
+def _shield_workers(client: "Client") -> None:
+    """An interrupt reaches the workers too, and each would die with a traceback of its own.
+
+    This process closes them instead.
+    """
+
+    def ignore_interrupts() -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    client.run(ignore_interrupts, on_error="ignore")
 
 
 def _overview(problem: Problem, store: RunStore) -> list[str]:

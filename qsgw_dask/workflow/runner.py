@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakSet
 
@@ -29,7 +29,7 @@ class Runner:
     def stage(self, name: str) -> Iterator[None]:
         start = time.perf_counter()
         try:
-            with self._display.stage(name), self._cancelled_on_error():
+            with self._display.stage(name), self._released_on_error():
                 yield
         except (CalculationError, ArithmeticError, ValueError, OSError, MemoryError) as error:
             raise CalculationError(f"stage '{name}' failed: {error}") from error
@@ -72,13 +72,13 @@ class Runner:
         return self.client.gather(futures)
 
     @contextmanager
-    def _cancelled_on_error(self) -> Iterator[None]:
+    def _released_on_error(self) -> Iterator[None]:
         """A notebook keeps the traceback, and with it the futures: the user's cluster would go on
         with their tasks, and write to a store that is no longer locked."""
         try:
             yield
         except BaseException:
-            if self.client is not None:
-                with suppress(Exception):
-                    self.client.cancel(list(self._held))
+            # `Client.cancel` breaks the connection if a dependent task has no future of its own.
+            for future in list(self._held):
+                future.release()
             raise
