@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from qsgw_dask.crystal.symmetry import little_group
-from qsgw_dask.hamiltonian.basis import make_basis, operator_matrices
+from qsgw_dask.hamiltonian.basis import local_hamiltonian, make_basis
+from qsgw_dask.hamiltonian.model import potential_change
 from qsgw_dask.hamiltonian.states import make_states
 from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
@@ -24,7 +25,6 @@ from qsgw_dask.settings import Settings
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
 from qsgw_dask.workflow.cluster import cluster_resources, connect
-from qsgw_dask.workflow.density_graph import fixed_part, potential_operator
 from qsgw_dask.workflow.pairs import Batch, Pair, Place
 from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.restore import snapshot, stored_problem
@@ -49,15 +49,15 @@ def points_between(shape):
 def direct_difference(context, levels, iteration, heads, density, given, kpoint):
     """The basis at k, H⁰ without ΔVxc in it, its states, and ΔVxc among the lowest of them."""
     model, mesh = context.products.model, context.problem.mesh
-    potential, operations = potential_operator(model, density), mesh.operations
+    potential, operations = potential_change(model, density, context.problem.dtype), mesh.operations
     solved = []
 
     def solve(point, lowest):
-        basis = make_basis(model, point)
-        local = operator_matrices(model, basis.waves, potential)
-        hamiltonian = (fixed_part(model, basis, given) + local)[0]
+        basis = make_basis(model, point, dtype=context.problem.dtype)
+        local = local_hamiltonian(model, basis, potential)
+        hamiltonian = (interpolate(model, basis, given) + local)[0]
         count = window_size(model, basis) if lowest else 0
-        return basis, basis.kinetic_bb + local[0], make_states(model, basis, hamiltonian, count)
+        return basis, local[0], make_states(model, basis, hamiltonian, count)
 
     actions = np.array([each.action_k for each in operations])
 

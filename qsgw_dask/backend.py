@@ -53,6 +53,12 @@ def gram(rows_pm: Array) -> Array:
     return update(1.0, rows_pm, trans=2, lower=1).T
 
 
+def from_upper(upper_xmm: Array) -> Array:
+    """The Hermitian matrices with these upper triangles."""
+    xp = array_namespace(upper_xmm)
+    return xp.triu(upper_xmm) + adjoint(xp.triu(upper_xmm, k=1))
+
+
 def real_matmul(real: Array, other: Array, out: Array | None = None) -> Array:
     """real @ other, at the cost of a real product even if `other` is complex."""
     xp = array_namespace(other)

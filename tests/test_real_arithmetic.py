@@ -20,7 +20,7 @@ from qsgw_dask.products.coulomb import coulomb_basis, product_space
 from qsgw_dask.products.matrix_elements import project
 from qsgw_dask.products.spheres import make_product_basis
 
-FCC, BOX = 3.4 * (1 - np.eye(3)), np.diag([4.6, 5.0, 5.4])
+FCC, BOX = 3.4 * (1 - np.eye(3)), np.diag([4.4, 4.6, 6.4])
 # The lattice, the atoms, the mesh, and the trace of the rotation that goes with time reversal.
 CASES = {
     "inversion that swaps atoms": (FCC, {(0, 0, 0): 6, (0.25, 0.25, 0.25): 6}, (3, 3, 3), -3),
@@ -59,13 +59,14 @@ def test_zincblende_on_a_finer_mesh_has_none():
 def test_real_basis_has_the_same_levels(name):
     products, _, points_jx, conjugation = set_up(name)
     real, usual = (make_basis(products.model, points_jx[-2], each) for each in (conjugation, None))
-    assert (real.kinetic_bb.dtype, usual.kinetic_bb.dtype) == (float, complex)
+    assert (real.real, usual.real) == (True, False)
     assert_allclose(real.energy_b, usual.energy_b, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("seed", range(3))
-def test_real_z_of_turned_states_is_the_complex_z(name, seed, z_of):
+@pytest.mark.parametrize("least_gain", [0, np.inf], ids=["sliced", "gathered"])
+def test_real_z_of_turned_states_is_the_complex_z(name, seed, least_gain, z_of, monkeypatch):
     products, operations, points_jx, conjugation = set_up(name)
     model, rng, turned = products.model, np.random.default_rng(seed), []
     for part in ("masked", "waves"):
@@ -78,10 +79,13 @@ def test_real_z_of_turned_states_is_the_complex_z(name, seed, z_of):
     space = product_space(products, qpoint, conjugation)
     functions_im = coulomb_basis(products, space)
 
+    monkeypatch.setattr("qsgw_dask.products.interstitial._LEAST_GAIN", least_gain)
     real_ntm = project(
         z_of(products, qpoint, *turned, conjugation), space.coordinates(functions_im)
     )
     z_int = z_of(products, qpoint, *turned)
+    monkeypatch.setattr("qsgw_dask.products.interstitial._LEAST_GAIN", np.inf)
+    assert_allclose(z_int, z_of(products, qpoint, *turned), atol=1e-10)
     assert real_ntm.dtype == float
     assert_allclose(real_ntm, project(z_int, functions_im.conj()), atol=1e-8)
     usual_ntm = project(z_int, coulomb_basis(products, product_space(products, qpoint)).conj())

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import wofz
 
 from qsgw_dask.accuracy import Cutoffs
+from qsgw_dask.backend import from_upper
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.tetrahedra import tetrahedra
 from qsgw_dask.screening.frequencies import hilbert_matrix, hilbert_transform, make_frequencies
@@ -13,7 +14,6 @@ from qsgw_dask.screening.polarisation import (
     Transitions,
     add_spectrum,
     amplitudes,
-    from_upper,
     screened_interaction,
     screening_modes,
 )

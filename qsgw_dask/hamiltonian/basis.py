@@ -1,10 +1,12 @@
 """The PMT basis at one k: MTOs, low APWs and local orbitals, as a contraction of LAPW."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from qsgw_dask.backend import real_matmul
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.augmentation import envelope_transforms
@@ -26,39 +28,63 @@ class Basis:
 
     waves: Waves
     energy_b: np.ndarray
-    kinetic_bb: np.ndarray
     overlap_cb: np.ndarray
+    real: bool
 
     def symmetric(self, matrix_sbb: np.ndarray) -> np.ndarray:
         """The matrix of an operator with the crystal's symmetry: real, if the basis makes it so."""
-        return matrix_sbb.real if np.isrealobj(self.kinetic_bb) else matrix_sbb
+        return matrix_sbb.real if self.real else matrix_sbb
 
 
-def make_basis(model: Model, kpoint: np.ndarray, conjugation: Operation | None = None) -> Basis:
-    """A `conjugation` that fixes `kpoint` leaves every function as it is, which makes H real."""
-    cell = model.cell
+def make_basis(
+    model: Model, kpoint: np.ndarray, conjugation: Operation | None = None, dtype: type = complex
+) -> Basis:
+    """A `conjugation` that fixes `kpoint` leaves every function as it is, which makes H real.
+
+    The waves are found in double precision, and kept as `dtype`.
+    """
+    cell, orbitals = model.cell, len(model.orbitals)
     raw = _contracted(model, kpoint)
-    vectors_gx = (kpoint + raw.miller_gx) @ cell.crystal.reciprocal
-    step_gg = cell.grid.step[cell.grid.differences(raw.miller_gx, raw.miller_gx)]
-    overlap = raw.sphere_un.conj().T @ raw.sphere_un + _sandwich(raw.plane_gn, step_gg)
-    kinetic = _sandwich(raw.plane_gn, step_gg * (vectors_gx @ vectors_gx.T / 2))
-    for sphere, rows in zip(model.augmentation_a, model.layout.slices, strict=True):
-        kinetic += _sandwich(raw.sphere_un[rows], sphere.channels.expand(sphere.kinetic_ff))
-
-    apws = len(raw) - len(model.orbitals)
+    apws = len(raw) - orbitals
     space = BlochSpace(model.orbitals, kpoint, raw.miller_gx[:apws], conjugation)
+
+    def between(plane_gg: np.ndarray, spheres: Iterable[np.ndarray]) -> np.ndarray:
+        """An APW is a single plane wave, so only the orbitals need a product."""
+        orbital_gc = raw.plane_gn[:, :orbitals]
+        applied_gn = np.hstack([plane_gg @ orbital_gc, plane_gg[:, :apws]])
+        pairs = zip(spheres, model.layout.slices, strict=True)
+        applied_un = np.vstack([real_matmul(each, raw.sphere_un[rows]) for each, rows in pairs])
+        outside = np.vstack([orbital_gc.conj().T @ applied_gn, applied_gn[:apws]])
+        return outside + raw.sphere_un.conj().T @ applied_un
+
+    vectors_gx = (kpoint + raw.miller_gx) @ cell.crystal.reciprocal
+    position_gg, reference = cell.grid.differences(raw.miller_gx, raw.miller_gx), model.reference
+    plane_gg = cell.grid.step.take(position_gg)
+    overlap = between(plane_gg, [np.eye(len(each)) for each in model.layout.atoms])
+    plane_gg *= vectors_gx @ vectors_gx.T / 2
+    plane_gg += reference.table_st[0].take(position_gg)
+    inside = zip(model.augmentation_a, reference.spheres, strict=True)
+    hamiltonian = between(plane_gg, [a.channels.expand(a.kinetic_ff) + v[0] for a, v in inside])
+
     size, directions = np.linalg.eigh(space.operator(overlap))
     kept = size > _LEAST_OVERLAP
     orthonormal = directions[:, kept] / np.sqrt(size[kept])
-    potential, kinetic = (
-        space.operator(each)
-        for each in (operator_matrices(model, raw, model.reference)[0], kinetic)
+    energy_b, vectors = np.linalg.eigh(
+        orthonormal.conj().T @ space.operator(hamiltonian) @ orthonormal
     )
-    energy_b, vectors = np.linalg.eigh(_sandwich(orthonormal, kinetic + potential))
-    coordinates = orthonormal @ vectors
-    change = space.coefficients(coordinates)
-    overlap_cb = overlap[: len(model.orbitals)] @ change
-    return Basis(raw.combine(change), energy_b, _sandwich(coordinates, kinetic), overlap_cb)
+    change = space.coefficients(orthonormal @ vectors)
+    plane_gb = raw.plane_gn[:, :orbitals] @ change[:orbitals]
+    plane_gb[:apws] += change[orbitals:]
+    waves = Waves(kpoint, raw.miller_gx, plane_gb, raw.sphere_un @ change).astype(dtype)
+    return Basis(waves, energy_b, overlap[:orbitals] @ change, real=conjugation is not None)
+
+
+def local_hamiltonian(model: Model, basis: Basis, change: Operator) -> np.ndarray:
+    """H as [spin, b, b], in the model's own potential plus `change`.
+
+    The change is small, so its matrix needs only the precision of the waves.
+    """
+    return np.diag(basis.energy_b) + basis.symmetric(operator_matrices(model, basis.waves, change))
 
 
 def operator_matrices(model: Model, waves: Waves, operator: Operator) -> np.ndarray:
@@ -73,10 +99,6 @@ def operator_matrices(model: Model, waves: Waves, operator: Operator) -> np.ndar
         applied_xn[len(model.layout) :] = table_t.take(position_gg) @ waves.plane_gn
         results.append(left_nx @ applied_xn)
     return np.array(results)
-
-
-def _sandwich(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return vectors.conj().T @ (matrix @ vectors)
 
 
 def _contracted(model: Model, kpoint: np.ndarray) -> Waves:

@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from qsgw_dask.backend import like
 from qsgw_dask.hamiltonian.augmentation import Augmentation, augment, shifted_levels
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.hamiltonian.electrostatics import electrostatic_potential
 from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
-from qsgw_dask.hamiltonian.field import Y00, Field
+from qsgw_dask.hamiltonian.field import Y00, Field, field_from_vector
 from qsgw_dask.spheres.layout import Layout
 
 
@@ -71,3 +72,13 @@ def local_operator(model: Model, potential: Field) -> Operator:
         spheres.append((sphere.channels.couplings @ radial_xs).T.reshape(-1, size, size).copy())
     table_st = np.array([model.cell.grid.masked(each) for each in potential.planes_sg])
     return Operator(tuple(spheres), table_st)
+
+
+def potential_change(model: Model, density: np.ndarray, dtype: type = complex) -> Operator:
+    """The potential of a density vector less the model's own, in the precision of `dtype`."""
+    cell, reference = model.cell, model.reference
+    kind: np.ndarray = np.empty(0, dtype)
+    potential = local_operator(model, effective_potential(cell, field_from_vector(cell, density)))
+    pairs = zip(potential.spheres, reference.spheres, strict=True)
+    spheres = tuple(like(now - before, kind) for now, before in pairs)
+    return Operator(spheres, like(potential.table_st - reference.table_st, kind))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsgw_dask.backend import like
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.basis import Basis
@@ -32,21 +33,19 @@ class States:
         return between + self.masked.sphere_un.conj().T @ moved.sphere_un
 
 
-def make_states(
-    model: Model, basis: Basis, hamiltonian_bb: np.ndarray, lowest: int, dtype: type = complex
-) -> States:
-    """The waves are found in double precision, and kept as `dtype`."""
+def make_states(model: Model, basis: Basis, hamiltonian_bb: np.ndarray, lowest: int) -> States:
     cell = model.cell
-    energy_n, vectors_bn = np.linalg.eigh(basis.symmetric(hamiltonian_bb))
+    energy_n, vectors_bn = np.linalg.eigh(hamiltonian_bb)
     waves = basis.waves.combine(vectors_bn)
     low = waves[: whole_multiplets(energy_n, lowest) if lowest else 0]
     reach = (cell.plane_cutoff + cell.product_cutoff) * (1 + 1e-6) if lowest else 0.0
     miller_gx = points_within(cell.crystal.reciprocal, reach, waves.kpoint)
+    step_t = like(cell.grid.step, waves.plane_gn)
     plane_gn = np.concatenate(
         [
-            cell.grid.step[cell.grid.differences(rows_gx, waves.miller_gx)] @ low.plane_gn
-            for rows_gx in np.array_split(miller_gx, 8)
+            step_t.take(cell.grid.differences(rows_gx, waves.miller_gx)) @ low.plane_gn
+            for rows_gx in np.array_split(miller_gx, 1 + len(miller_gx) // 512)
         ]
     )
     masked = Waves(waves.kpoint, miller_gx, plane_gn, low.sphere_un.copy())
-    return States(energy_n, vectors_bn, waves.astype(dtype), masked.astype(dtype))
+    return States(energy_n, vectors_bn, waves, masked)

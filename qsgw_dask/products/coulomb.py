@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import betainc
 
+from qsgw_dask.backend import from_upper, gram
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
@@ -113,8 +114,8 @@ def coulomb_matrix(basis: ProductBasis, qpoint: np.ndarray) -> np.ndarray:
     between_yy = np.zeros((multipole_iy.shape[1],) * 2, complex)
     for start in range(0, len(kernel_g), _WAVES_AT_ONCE):
         part = slice(start, start + _WAVES_AT_ONCE)
-        charges_gy = pseudo_charges(vectors_gx[part])
-        between_yy += (charges_gy.T * kernel_g[part]) @ charges_gy.conj()
+        between_yy += gram(pseudo_charges(vectors_gx[part]) * np.sqrt(kernel_g[part, None]))
+    between_yy = from_upper(between_yy)
     matrix += multipole_iy.conj() @ between_yy @ multipole_iy.T
     cross_gi = own_kernel_g[:, None] * pseudo_charges(own_gx).conj() @ multipole_iy.T
     matrix[planes] += cross_gi
@@ -143,6 +144,6 @@ def _on_site(
     own_iy = sphere.multipole_p[channels.radial_u, None] * np.eye(len(l_y))[channels.harmonic_u]
     own_iyr, plane_gyr = own_iy[..., None] * pseudo_lr[l_y], seen_gy[..., None] * field_glr[:, l_y]
     field_ix = np.concatenate([own_iyr, plane_gyr]).reshape(len(own_iy) + len(length_g), -1)
-    energy_ii = -field_ix.conj() @ field_ix.T
+    energy_ii = -from_upper(gram(field_ix.T)).conj()
     energy_ii[: len(own_iy), : len(own_iy)] += channels.expand(sphere.energy_pp)
     return np.concatenate([own_iy, -seen_gy * multipole_gl[:, l_y]]), energy_ii

@@ -9,10 +9,8 @@ from qsgw_dask.backend import Array, array_namespace, like, real_matmul
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.products.interstitial import Gathered, Sliced, interstitial_factors
 from qsgw_dask.products.spheres import ProductBasis
-
-# Elements of the gathered plane-wave matrix that are held at once.
-GATHER_SIZE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,32 +75,20 @@ class PairProducts:
 
     space: BlochSpace
     spheres: list[_Sphere]
-    left_pgn: Array
-    right_gt: Array
-    source_gg: Array
+    planes: Gathered | Sliced
 
     def block(self, bands: slice, others: slice) -> Array:
         """Z[i, n, t] for these `bands` of the masked states and `others` at k + q."""
-        xp = array_namespace(self.right_gt)
-        left_pgn, right_gt = (
-            xp.ascontiguousarray(self.left_pgn[..., bands]),
-            self.right_gt[:, others],
-        )
-        count = left_pgn.shape[2]
-        z_int = xp.empty((len(self.space), count, right_gt.shape[1]), dtype=right_gt.dtype)
+        model_nt = self.spheres[0].charge_nt[bands, others]
+        xp, count = array_namespace(model_nt), len(model_nt)
+        z_int = xp.empty((len(self.space), *model_nt.shape), dtype=model_nt.dtype)
         z_xt = xp.reshape(z_int, (len(self.space) * count, -1))
         for sphere, rows in zip(self.spheres, self.space.layout.slices, strict=True):
             half_ux = sphere.coupling.half(sphere.left_upn[..., bands])
             target_xt = z_xt[rows.start * count : rows.stop * count]
             xp.matmul(half_ux.T, sphere.right_ut[:, others], out=target_xt)
             z_int[rows.start] += sphere.charge_nt[bands, others]
-
-        planes_xt = z_xt[len(self.space.layout) * count :]
-        step = max(1, GATHER_SIZE // (count * len(right_gt)))
-        for start in range(0, len(self.space.miller_gx), step):
-            gathered = left_pgn.take(self.source_gg[:, start : start + step], axis=1)
-            target_xt = planes_xt[start * count : (start + step) * count]
-            xp.matmul(xp.reshape(gathered, (len(right_gt), -1)).T, right_gt, out=target_xt)
+        self.planes.fill(z_int[len(self.space.layout) :], bands, others)
         return z_int
 
     def projected(
@@ -112,9 +98,10 @@ class PairProducts:
 
         Z in the mixed basis is held for only `size` bands n at a time.
         """
-        xp, bands = array_namespace(self.right_gt), self.left_pgn.shape[2]
+        model_nt = self.spheres[0].charge_nt
+        xp, bands = array_namespace(model_nt), len(model_nt)
         results = [
-            xp.empty((bands, count, conjugate_im.shape[1]), dtype=self.right_gt.dtype)
+            xp.empty((bands, count, conjugate_im.shape[1]), dtype=model_nt.dtype)
             for conjugate_im, count in functions
         ]
         parts = -(-bands // size)
@@ -157,19 +144,8 @@ def pair_products(
         left_upn = xp.permute_dims(left_pun[:, :width], (1, 0, 2))
         spheres.append(_Sphere(couplings_a[atom], left_upn, flat(right_put[:, :width]), charge_nt))
 
-    left_gn, right_gt = masked.plane_gn, waves.plane_gn
-    scale = float(basis.model.cell.crystal.volume**-0.5)
-    if turn is None:
-        left_pgn, right_pgt = parts(left_gn * scale, conjugate=True), parts(right_gt)
-    else:
-        left_g = scale * space.plane_phases(masked.kpoint + masked.miller_gx)
-        right_g = (1 + 1j) * space.plane_phases(waves.kpoint + waves.miller_gx)
-        # Under the inversion, the plane waves of the left factor have no imaginary part.
-        count = 1 if np.trace(turn.rotation_k) == -3 else 2
-        left_pgn = parts(left_gn * like(left_g, left_gn)[:, None])[:count]
-        right_pgt = parts(right_gt * like(right_g, right_gt)[:, None])[:count]
-    source_gg = like(_difference_rows(masked, waves, space.kpoint + space.miller_gx), right_gt)
-    return PairProducts(space, spheres, left_pgn, flat(right_pgt), source_gg)
+    volume = basis.model.cell.crystal.volume
+    return PairProducts(space, spheres, interstitial_factors(space, masked, waves, volume))
 
 
 def project(z_int: Array, conjugate_im: Array, out: Array | None = None) -> Array:
@@ -180,13 +156,3 @@ def project(z_int: Array, conjugate_im: Array, out: Array | None = None) -> Arra
     flat_ip = xp.reshape(z_int, (z_int.shape[0], -1))
     xp.matmul(flat_ip.T, conjugate_im, out=xp.reshape(out, (-1, modes)))
     return out
-
-
-def _difference_rows(masked: Waves, waves: Waves, product_gx: np.ndarray) -> np.ndarray:
-    """The row of `masked` that holds K − Q, for each plane wave K of `waves` and Q of the basis."""
-    shift_gx = np.rint(product_gx + masked.kpoint - waves.kpoint).astype(int)
-    low, size = masked.miller_gx.min(axis=0), np.ptp(masked.miller_gx, axis=0) + 1
-    strides = np.array([size[1] * size[2], size[2], 1])
-    row = np.zeros(size.prod(), np.intp)
-    row[(masked.miller_gx - low) @ strides] = np.arange(len(masked.miller_gx))
-    return row[((waves.miller_gx - low) @ strides)[:, None] - shift_gx @ strides]

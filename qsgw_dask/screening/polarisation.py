@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import Array, adjoint, array_namespace, checked_solvers, gram
+from qsgw_dask.backend import Array, array_namespace, checked_solvers, gram
 from qsgw_dask.products.weights import BlockWeights, Weights
 
 _NEGLIGIBLE = 1e-9
@@ -65,12 +65,6 @@ def head_factors(transition_x: np.ndarray, node_x: np.ndarray, q: float) -> np.n
     """
     floor = (2 * q) ** 2
     return np.sqrt((transition_x**2 + floor) / (node_x**2 + floor))
-
-
-def from_upper(upper_xmm: Array) -> Array:
-    """The Hermitian matrices with these upper triangles."""
-    xp = array_namespace(upper_xmm)
-    return xp.triu(upper_xmm) + adjoint(xp.triu(upper_xmm, k=1))
 
 
 def screened_interaction(polarisation_wmm: Array) -> Array:

@@ -132,13 +132,21 @@ def from_orbitals(
     model: Model, basis: Basis, constant_s: np.ndarray, matrix_scc: np.ndarray
 ) -> np.ndarray:
     """ΔVxc as [spin, b, b]."""
-    filtered_cb = basis.overlap_cb * window(model, basis)
-    left, size, right = np.linalg.svd(filtered_cb, full_matrices=False)
-    dual_cb = (left * (size**3 / (size**4 + _LEAST_NORM**2))) @ right
-    constant_sbb = constant_s[:, None, None] * np.eye(len(basis.energy_b))
-    return constant_sbb + dual_cb.conj().T @ matrix_scc @ dual_cb
+    window_b = window(model, basis)
+    count = np.count_nonzero(window_b)
+    filtered_cb = (basis.overlap_cb * window_b)[:, :count]
+    norm_x, directions_bx = np.linalg.eigh(basis.symmetric(filtered_cb.conj().T @ filtered_cb))
+    inverse_bb = (directions_bx * (norm_x / (norm_x**2 + _LEAST_NORM**2))) @ directions_bx.conj().T
+    dual_cb = filtered_cb @ inverse_bb
+    within_sbb = basis.symmetric(dual_cb.conj().T @ matrix_scc @ dual_cb)
+    result_sbb = constant_s[:, None, None] * np.eye(len(window_b), dtype=within_sbb.dtype)
+    result_sbb[:, :count, :count] += within_sbb
+    return result_sbb
 
 
-def interpolate(model: Model, basis: Basis, correction: LatticeCorrection) -> np.ndarray:
+def interpolate(model: Model, basis: Basis, correction: LatticeCorrection | None) -> np.ndarray:
+    """ΔVxc as [spin, b, b]; the start has none."""
+    if correction is None:
+        return np.zeros((1, 1, 1))
     matrix_scc = correction.orbital_matrices(basis.waves.kpoint)
     return from_orbitals(model, basis, correction.constant_s, matrix_scc)

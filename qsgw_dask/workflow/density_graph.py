@@ -1,21 +1,20 @@
 """The density loop at fixed ΔVxc: one graph a step, with batches of k as tasks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from dask.delayed import Delayed
 
-from qsgw_dask.backend import like
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.symmetry import Operation, find_conjugation
 from qsgw_dask.crystal.tetrahedra import Tetrahedra, tetrahedra
 from qsgw_dask.errors import CalculationError
-from qsgw_dask.hamiltonian.basis import Basis, make_basis, operator_matrices
+from qsgw_dask.hamiltonian.basis import Basis, local_hamiltonian, make_basis
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.hamiltonian.density import density_matrix, valence_density
-from qsgw_dask.hamiltonian.field import Field, field_from_vector
-from qsgw_dask.hamiltonian.model import Model, Operator, effective_potential, local_operator
+from qsgw_dask.hamiltonian.field import Field
+from qsgw_dask.hamiltonian.model import Model, Operator, potential_change
 from qsgw_dask.hamiltonian.occupations import Filling, fill_gaussian, fill_tetrahedra
 from qsgw_dask.hamiltonian.residuals import kerker, residual_metric
 from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate
@@ -39,11 +38,7 @@ class Ground:
 
 
 class DensityLoop:
-    """Keeps the basis of each k on the workers from one solution to the next.
-
-    Only the small change of the potential from the model's own is taken between the waves, so
-    these may be held as a `dtype` of single precision.
-    """
+    """Keeps the basis of each k on the workers, as `dtype`, from one solution to the next."""
 
     def __init__(
         self,
@@ -77,7 +72,7 @@ class DensityLoop:
         A metal is filled by tetrahedra, or by Gaussians if there is a `smearing`.
         """
         fixed = self.runner.persist(
-            [task("ΔVxc", _fixed_parts, self.model, each, correction) for each in self.bases]
+            [task("ΔVxc", _corrections, self.model, each, correction) for each in self.bases]
         )
         metric, precondition = residual_metric(self.cell), kerker(self.cell)
         mixer = Anderson(share=0.7)
@@ -100,7 +95,7 @@ class DensityLoop:
     ) -> list[Delayed]:
         """Density → potential → states → Fermi level → density."""
         model = self.model
-        potential = task("potential", _potential_change, model, density, self.dtype)
+        potential = task("potential", potential_change, model, density, self.dtype)
         solved = [
             task("solve", _solve, model, bases, parts, potential)
             for bases, parts in zip(self.bases, fixed, strict=True)
@@ -113,29 +108,6 @@ class DensityLoop:
         return [task("density", _density, model, tree_sum("sum", matrices), self.core), filling]
 
 
-def potential_operator(model: Model, density: np.ndarray) -> Operator:
-    cell = model.cell
-    return local_operator(model, effective_potential(cell, field_from_vector(cell, density)))
-
-
-def fixed_part(model: Model, basis: Basis, correction: LatticeCorrection | None) -> np.ndarray:
-    """The part of H⁰ that does not follow the density: kinetic energy and ΔVxc."""
-    if correction is None:
-        return basis.kinetic_bb
-    return basis.kinetic_bb + basis.symmetric(interpolate(model, basis, correction))
-
-
-def _potential_change(model: Model, density: np.ndarray, dtype: type) -> Operator:
-    potential, reference, kind = (
-        potential_operator(model, density),
-        model.reference,
-        np.empty(0, dtype),
-    )
-    pairs = zip(potential.spheres, reference.spheres, strict=True)
-    spheres = tuple(like(now - before, kind) for now, before in pairs)
-    return Operator(spheres, like(potential.table_st - reference.table_st, kind))
-
-
 def _zone(model: Model, mesh: Mesh) -> tuple[Mesh, Tetrahedra]:
     return mesh, tetrahedra(model.cell.crystal.reciprocal, mesh.shape)
 
@@ -143,18 +115,13 @@ def _zone(model: Model, mesh: Mesh) -> tuple[Mesh, Tetrahedra]:
 def _bases(
     model: Model, kpoints_kx: np.ndarray, conjugation: Operation | None, dtype: type
 ) -> list[Basis]:
-    bases = (make_basis(model, kpoint, conjugation) for kpoint in kpoints_kx)
-    return [replace(each, waves=each.waves.astype(dtype)) for each in bases]
+    return [make_basis(model, kpoint, conjugation, dtype) for kpoint in kpoints_kx]
 
 
-def _fixed_parts(
+def _corrections(
     model: Model, bases: list[Basis], correction: LatticeCorrection | None
 ) -> list[np.ndarray]:
-    """H⁰ in the model's own potential."""
-    return [
-        fixed_part(model, each, correction) - each.kinetic_bb + np.diag(each.energy_b)
-        for each in bases
-    ]
+    return [interpolate(model, basis, correction) for basis in bases]
 
 
 def _solve(
@@ -164,9 +131,7 @@ def _solve(
     count = int(0.75 * model.cell.electrons) + 8
     solutions = []
     for basis, part in zip(bases, fixed, strict=True):
-        energy_sn, vectors_sbn = np.linalg.eigh(
-            part + basis.symmetric(operator_matrices(model, basis.waves, potential))
-        )
+        energy_sn, vectors_sbn = np.linalg.eigh(part + local_hamiltonian(model, basis, potential))
         solutions.append((energy_sn[:, :count], vectors_sbn[..., :count].copy()))
     return solutions
 

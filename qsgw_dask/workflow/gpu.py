@@ -78,9 +78,9 @@ def gpu_cluster(settings: Settings, gpus: Sequence[Gpu] | None = None) -> Iterat
             CUDA_VISIBLE_DEVICES=[each.label for each in gpus[:workers]],
             threads_per_worker=1,
             memory_limit=int(memory),
-            # The planner makes the blocks fit, so nothing spills.
+            # Anything but None leaves results to Dask's own spilling, which the planner counts on.
+            data=False,
             device_memory_limit=None,
-            data={},
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             silence_logs=logging.CRITICAL,

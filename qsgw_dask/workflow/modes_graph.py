@@ -6,10 +6,10 @@ import numpy as np
 from dask.delayed import Delayed
 from scipy.linalg import block_diag
 
-from qsgw_dask.backend import Array, array_namespace, gram, like, to_host
+from qsgw_dask.backend import Array, array_namespace, from_upper, gram, like, to_host
 from qsgw_dask.products.coulomb import coulomb_basis
 from qsgw_dask.products.symmetry import Chain, function_chain, outer_average
-from qsgw_dask.screening.polarisation import from_upper, mode_weights, screening_modes
+from qsgw_dask.screening.polarisation import mode_weights, screening_modes
 from qsgw_dask.workflow.costs import estimate_sizes, sampled_points
 from qsgw_dask.workflow.pairs import Batch, Context, Step
 from qsgw_dask.workflow.planner import batches

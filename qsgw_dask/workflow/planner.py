@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.products.matrix_elements import GATHER_SIZE
+from qsgw_dask.products.interstitial import GATHER_SIZE
 from qsgw_dask.workflow.costs import Sizes, estimate_sizes, operation_counts
 from qsgw_dask.workflow.problem import Problem
 

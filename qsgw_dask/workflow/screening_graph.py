@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from qsgw_dask.backend import Array, to_host
+from qsgw_dask.backend import Array, from_upper, to_host
 from qsgw_dask.products.symmetry import Chain, group_average
 from qsgw_dask.screening.frequencies import Frequencies, hilbert_matrix, hilbert_transform
 from qsgw_dask.screening.polarisation import (
-    from_upper,
     macroscopic_dielectric,
     screened_interaction,
 )

@@ -99,7 +99,7 @@ def partial_sigma(batch: Batch, contour: Contour, block: slice) -> Partial:
     The term of (k, gq) is the term of (g⁻¹k, q) turned by g, so only the irreducible q need W.
     """
     place, mesh = batch.place, batch.context.problem.mesh
-    key = place.token, place.q, block.start, type(contour), contour.tabulated
+    key = place.token, place.q, block.start, type(contour).__name__, contour.tabulated
     interaction = resident("transfer", key, lambda: _interaction(batch, contour, block))
     result: Partial = {}
     for pair in batch.pairs:
@@ -218,7 +218,7 @@ def _change(
     for states, change_bb in zip(states_s, change_sbb, strict=True):
         vectors_bn, energy_n = states.vectors_bn, states.energy_n
         moved_n = np.linalg.eigvalsh(
-            np.diag(energy_n) + vectors_bn.conj().T @ basis.symmetric(change_bb) @ vectors_bn
+            np.diag(energy_n) + vectors_bn.conj().T @ change_bb @ vectors_bn
         )
         watched_n = np.abs(energy_n - levels.divide) < _WATCHED
         largest = max(largest, np.abs(moved_n - energy_n)[watched_n].max(initial=0.0))

@@ -13,19 +13,24 @@ from qsgw_dask.crystal.mesh import Mesh, Shape, reduce_mesh
 from qsgw_dask.crystal.symmetry import Operation, keeping_mesh
 from qsgw_dask.crystal.tetrahedra import tetrahedra
 from qsgw_dask.errors import InputError
-from qsgw_dask.hamiltonian.basis import Basis, make_basis, operator_matrices
+from qsgw_dask.hamiltonian.basis import Basis, local_hamiltonian, make_basis
 from qsgw_dask.hamiltonian.density import core_density
 from qsgw_dask.hamiltonian.field import Field, field_from_vector
-from qsgw_dask.hamiltonian.model import Model, Operator, effective_potential, local_operator
+from qsgw_dask.hamiltonian.model import Model, Operator, effective_potential, potential_change
 from qsgw_dask.hamiltonian.occupations import DEGENERACY, Filling, fill_tetrahedra
 from qsgw_dask.hamiltonian.spin_orbit import (
     keeping_moment,
     spin_orbit_operator,
     spinor_hamiltonian,
 )
-from qsgw_dask.selfenergy.interpolation import Correction, LatticeCorrection, to_lattice
+from qsgw_dask.selfenergy.interpolation import (
+    Correction,
+    LatticeCorrection,
+    interpolate,
+    to_lattice,
+)
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.density_graph import DensityLoop, fixed_part
+from qsgw_dask.workflow.density_graph import DensityLoop
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.restore import snapshot, stored_problem
 from qsgw_dask.workflow.runner import Runner
@@ -97,8 +102,8 @@ class Spectrum:
     def hamiltonian(self, basis: Basis) -> np.ndarray:
         """H as [channel, b, b]."""
         model = self.model
-        matrix_sbb = fixed_part(model, basis, self.correction)
-        matrix_sbb = matrix_sbb + operator_matrices(model, basis.waves, self.operator)
+        matrix_sbb = local_hamiltonian(model, basis, self.operator)
+        matrix_sbb = matrix_sbb + interpolate(model, basis, self.correction)
         if self.coupling is None:
             return matrix_sbb
         return spinor_hamiltonian(model, basis.waves, matrix_sbb, self.coupling)[None]
@@ -193,7 +198,7 @@ def stored_spectrum(store: RunStore, iteration: int, fraction: float | None) -> 
         loop = DensityLoop(Runner(None), cell, *shared, problem.density_mesh, _BATCH)
         density = loop.converge(density, constant("ΔVxc", correction)).density
     potential = effective_potential(cell, field_from_vector(cell, density))
-    operator = local_operator(model, potential)
+    operator = potential_change(model, density)
     return Spectrum(problem, iteration, fraction, model, potential, operator, correction)
 
 

@@ -7,13 +7,12 @@ import numpy as np
 from dask.delayed import Delayed
 
 from qsgw_dask.crystal.symmetry import fixing
-from qsgw_dask.hamiltonian.basis import Basis, make_basis, operator_matrices
-from qsgw_dask.hamiltonian.model import Model, Operator
+from qsgw_dask.hamiltonian.basis import Basis, local_hamiltonian, make_basis
+from qsgw_dask.hamiltonian.model import Model, Operator, potential_change
 from qsgw_dask.hamiltonian.occupations import fill_gaussian, fill_tetrahedra
 from qsgw_dask.hamiltonian.states import States, make_states
 from qsgw_dask.screening.frequencies import Frequencies, make_frequencies
-from qsgw_dask.selfenergy.interpolation import LatticeCorrection, window_size
-from qsgw_dask.workflow.density_graph import fixed_part, potential_operator
+from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate, window_size
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.tasks import constant, task
@@ -52,7 +51,7 @@ class Bands:
 
 def basis_graph(problem: Problem, model: Delayed, points: range) -> list[Delayed]:
     return [
-        task("basis", make_basis, model, kpoint, fixing(problem.conjugation, kpoint))
+        task("basis", make_basis, model, kpoint, fixing(problem.conjugation, kpoint), problem.dtype)
         for kpoint in problem.kpoints_kx[points]
     ]
 
@@ -65,19 +64,10 @@ def solve_states(
     density: np.ndarray,
     correction: Delayed | None,
 ) -> Bands:
-    potential = task("potential", potential_operator, model, density)
+    potential = task("potential", potential_change, model, density, problem.dtype)
     states_k = runner.persist(
         [
-            task(
-                "states",
-                _states,
-                model,
-                basis,
-                potential,
-                correction,
-                k < problem.irreducible,
-                problem.dtype,
-            )
+            task("states", _states, model, basis, potential, correction, k < problem.irreducible)
             for k, basis in enumerate(bases)
         ]
     )
@@ -127,12 +117,12 @@ def _states(
     potential: Operator,
     correction: LatticeCorrection | None,
     on_mesh: bool,
-    dtype: type,
 ) -> list[States]:
-    local_sbb = operator_matrices(model, basis.waves, potential)
     lowest = window_size(model, basis) if on_mesh else 0
-    hamiltonian_sbb = fixed_part(model, basis, correction) + local_sbb
-    return [make_states(model, basis, each, lowest, dtype) for each in hamiltonian_sbb]
+    hamiltonian_sbb = local_hamiltonian(model, basis, potential) + interpolate(
+        model, basis, correction
+    )
+    return [make_states(model, basis, each, lowest) for each in hamiltonian_sbb]
 
 
 def _summary(states_s: list[States]) -> tuple[np.ndarray, int]:

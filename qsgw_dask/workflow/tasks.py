@@ -24,7 +24,8 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
     Arguments are values, tasks, or lists of tasks. `dask.delayed` would search every value for
     tasks, which takes longer than many of the tasks themselves.
     """
-    key, inputs = f"{name}-{uuid4().hex}", []
+    key = f"{name}-{uuid4().hex}"
+    inputs: list[Any] = []
 
     def node(argument: Any) -> Any:
         if isinstance(argument, Delayed):
@@ -32,7 +33,7 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
             return TaskRef(argument.key)
         return List(*map(node, argument)) if isinstance(argument, list) else argument
 
-    layer = {key: Task(key, function, *map(node, arguments))}
+    layer: dict[Any, Task] = {key: Task(key, function, *map(node, arguments))}
     return Delayed(key, HighLevelGraph.from_collections(key, layer, inputs))
 
 

@@ -131,9 +131,9 @@ class Monitor(Display):
         if history:
             facts |= results(history[-1], is_magnetic(history))
         if len(history) > 1:
-            facts["change"] += f"; converged below {self._tolerance * HARTREE * 1000:g} meV"
+            facts["change"] += f"; the cycle stops below {self._tolerance * HARTREE * 1000:g} meV"
         if ending is None:
             spent = now - self._iteration_start
             facts["time left"] = time_left(history, self._tolerance, self._limit, spent)
-        facts |= {"elapsed": duration(now - self._start), "store": str(self._path)}
+        facts |= {"elapsed": duration(now - self._start), "store": self._path.name}
         return panel(f"QSGW run of {self._formula}", facts, history, self._notices, links.items())
