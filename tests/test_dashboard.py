@@ -157,6 +157,7 @@ def browser():
     for flag in (
         "--headless",
         "--no-sandbox",
+        "--disable-gpu",
         "--disable-dev-shm-usage",
         "--disable-background-networking",
         "--disable-component-update",
@@ -219,5 +220,5 @@ def test_page_follows_a_real_run_in_chromium(tmp_path, capsys, monkeypatch, brow
     assert third["gap"] == f"{history[2]['gap']:.3f} eV"
     assert third["change"].startswith(f"{1000 * history[2]['change']:.1f} meV")
     assert re.fullmatch(r"about \d+ \w+, to iteration 3|unknown: .* longer .*", third["time left"])
-    assert third["store"] == str(store)
+    assert third["store"] == STORE
     wait_until(lambda: browser.find_element("id", "closed").is_displayed())

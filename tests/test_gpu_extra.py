@@ -1,0 +1,221 @@
+"""Our use of CuPy and dask-cuda, against the real packages. None of this needs a GPU."""
+
+import ast
+import importlib
+import inspect
+import os
+import re
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+import stand_in_names as names
+from array_api_compat import array_namespace
+from dask.sizeof import sizeof
+from distributed import Client
+from stand_in import MEMORY, stand_in_for_children, stand_in_gpu
+from workflow_runs import (
+    MEV,
+    SMALL,
+    SMALL_OPTIONS,
+    boron_nitride,
+    refusal,
+    shared_run,
+    structure_file,
+)
+
+import qsgw_dask
+from qsgw_dask.backend import to_device, to_host
+from qsgw_dask.settings import make_settings
+from qsgw_dask.workflow.gpu import device_memory, gpu_cluster
+from qsgw_dask.workflow.tasks import task, tree_sum
+
+cupy = pytest.importorskip("cupy")
+pytest.importorskip("dask_cuda")
+pytestmark = pytest.mark.filterwarnings("ignore:Cannot get CPU affinity")
+without_driver = pytest.mark.skipif(
+    cupy.cuda.runtime.driverGetVersion() > 0, reason="this machine has an NVIDIA driver"
+)
+# An array of real CuPy that has a shape and no memory.
+HOLLOW = """
+import cupy
+memory = cupy.cuda.MemoryPointer(cupy.cuda.UnownedMemory(8, 8000, None, 0), 0)
+hollow = cupy.ndarray((10, 100), cupy.complex64, memory)
+"""
+
+
+def python(source, **environment):
+    command = [sys.executable, "-c", source]
+    return subprocess.check_output(command, env=os.environ | environment, text=True).strip()
+
+
+def parameters(function):
+    """The names that may come by position, and all names. Cython leaves them in the docstring."""
+    if line := re.match(r"[\w.]+\((.*)\)( ->.*)?(\n|$)", function.__doc__ or ""):
+        text = re.sub(r"\w*ndarray\w* |Py_ssize_t |int |\\", "", line[1])
+        found = ast.parse(f"def f({text}): ...").body[0].args
+        first = [each.arg for each in found.posonlyargs + found.args if each.arg != "self"]
+        return first, first + [each.arg for each in found.kwonlyargs]
+    found = [
+        each for name, each in inspect.signature(function).parameters.items() if name != "self"
+    ]
+    return [each.name for each in found if each.kind < 2], [each.name for each in found]
+
+
+@pytest.mark.parametrize(
+    ("owner", "table"),
+    [(cupy, names.FUNCTIONS), (cupy.linalg, names.LINALG), (cupy.ndarray, names.METHODS)],
+    ids=["functions", "linalg", "methods"],
+)
+def test_cupy_takes_the_arguments_that_the_stand_in_takes(owner, table):
+    for name, ours in table.items():
+        by_position, by_name = parameters(getattr(owner, name))
+        first = ours[: [*ours, "*"].index("*")]
+        assert by_position[: len(first)] == first, name
+        assert set(ours) - {"*"} <= set(by_name), name
+
+
+def test_cupy_has_the_ufuncs_and_constants():
+    for name in names.UFUNCS:
+        assert isinstance(getattr(cupy, name), cupy.ufunc), name
+        assert getattr(cupy, name).nin == getattr(np, name).nin, name
+    for name in names.CONSTANTS:
+        assert getattr(cupy, name) is getattr(np, name), name
+
+
+def test_cupy_has_every_name_that_the_stand_in_has():
+    with stand_in_gpu():
+        modules = {name: each for name, each in sys.modules.items() if re.match(r"cupyx?\b", name)}
+        fake = modules["cupy"]
+        ours = set(dir(array_namespace(fake.ones(1))))
+    for name, module in modules.items():
+        assert set(module.__all__) <= set(dir(importlib.import_module(name))), name
+    assert ours <= set(dir(importlib.import_module("array_api_compat.cupy")))
+    for mine, real in (
+        (fake.ndarray, cupy.ndarray),
+        (fake.cuda.Device, cupy.cuda.Device),
+        (fake.get_default_memory_pool(), cupy.get_default_memory_pool()),
+    ):
+        members = vars(mine).items()
+        public = {name for name, each in members if name[0] != "_" or inspect.isfunction(each)}
+        assert public <= set(dir(real))
+
+
+def test_errors_are_of_the_kinds_that_a_stage_reports():
+    cupyx = importlib.import_module("cupyx")
+    assert cupy.linalg.LinAlgError is np.linalg.LinAlgError
+    assert issubclass(cupy.cuda.memory.OutOfMemoryError, MemoryError)
+    assert cupyx.geterr()["linalg"] == "ignore"
+    with cupyx.errstate(linalg="raise"):
+        assert cupyx.geterr()["linalg"] == "raise"
+    statuses = (cupy.cuda.runtime.CUDARuntimeError(each) for each in (35, 100))
+    assert [(each.status, str(each).split(":")[0]) for each in statuses] == [
+        (35, "cudaErrorInsufficientDriver"),
+        (100, "cudaErrorNoDevice"),
+    ]
+
+
+@without_driver
+def test_tf32_is_for_single_precision_only():
+    """Without a driver, CuPy fails just where it asks whether the device has TF32."""
+    source = """
+import cupy
+for kind in "fFdD":
+    try:
+        cupy._core.get_compute_type(cupy.dtype(kind))
+    except cupy.cuda.runtime.CUDARuntimeError:
+        print(kind, end="")
+"""
+    assert (python(source, CUPY_TF32="0"), python(source, CUPY_TF32="1")) == ("", "fF")
+
+
+def test_the_extra_brings_the_cuda_libraries():
+    from cuda.pathfinder import load_nvidia_dynamic_lib
+
+    for name in ("nvrtc", "cublas", "cusolver"):
+        assert load_nvidia_dynamic_lib(name).abs_path
+
+
+def test_dask_knows_the_size_of_partial_sums():
+    exec(HOLLOW, scope := {})
+    assert sizeof(scope["hollow"]) == 8000
+    assert 16000 < sizeof({(0, 0): scope["hollow"], (0, 1): scope["hollow"].T}) < 17000
+
+
+def test_partial_sums_travel_by_pickle_and_not_through_numba():
+    source = f"""{HOLLOW}
+import copyreg, numpy, sys
+from distributed.protocol import deserialize, serialize
+from qsgw_dask.workflow.gpu import _SendByPickle
+
+_SendByPickle().setup(None)
+copyreg.pickle(cupy.ndarray, lambda array: (numpy.zeros, (array.shape,)))
+print(deserialize(*serialize(hollow)).shape, *deserialize(*serialize({{(0, 1): hollow}})))
+print("distributed.protocol.numba" in sys.modules)
+"""
+    assert python(source).splitlines() == ["(10, 100) (0, 1)", "False"]
+
+
+@without_driver
+def test_a_run_without_a_driver_says_so_and_leaves_no_store(tmp_path, capsys):
+    out = tmp_path / "run.zarr"
+    options = "-o", out, "--device", "gpu", "--iterations", 1, *SMALL_OPTIONS
+    line = refusal(capsys, "run", structure_file(tmp_path), *options)
+    assert line.endswith("no usable GPU: no NVIDIA driver is installed")
+    assert not out.exists()
+
+
+@pytest.fixture
+def two_stand_ins(tmp_path, monkeypatch):
+    """The real dask-cuda, whose workers import the stand-in."""
+    stand_in_for_children(tmp_path, monkeypatch)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
+    monkeypatch.delenv("CUPY_TF32", raising=False)
+
+
+def describe(dask_worker):
+    listening = {each.laddr.ip for each in psutil.Process().net_connections() if not each.raddr}
+    visible = os.environ["CUDA_VISIBLE_DEVICES"].split(",")[0]
+    return visible, os.environ.get("CUPY_TF32"), dask_worker.state.nthreads, listening
+
+
+def partial_sum(value):
+    return {(0, 1): to_device(np.full(3, value), "gpu")}
+
+
+@without_driver
+def test_dask_cuda_gives_each_worker_its_gpu_and_moves_sums_between_them(two_stand_ins):
+    with (
+        gpu_cluster(make_settings({"device": "gpu"})) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        assert device_memory(client) == pytest.approx(0.9 * MEMORY)
+        workers = client.run(describe)
+        assert sorted(workers.values()) == [(label, "1", 1, {"127.0.0.1"}) for label in "01"]
+        kinds = client.run(lambda dask_worker: type(dask_worker.data).__name__)
+        assert set(kinds.values()) == {"SpillBuffer"}
+        assert cluster.dashboard_link.startswith("http://127.0.0.1:")
+        assert "CUPY_TF32" not in os.environ
+        parts = [client.submit(partial_sum, 2.0, workers=each, pure=False) for each in workers]
+        total = task("host", lambda sums: to_host(sums[0, 1]), tree_sum("sum", parts))
+        assert client.compute(total).result().tolist() == [4, 4, 4]
+
+
+@without_driver
+def test_workers_and_double_precision_reach_dask_cuda(two_stand_ins):
+    with (
+        gpu_cluster(make_settings({"device": "gpu", "workers": 1, "exact": True})) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        assert [each[:2] for each in client.run(describe).values()] == [("0", None)]
+
+
+@without_driver
+def test_a_whole_run_on_two_workers_of_dask_cuda(two_stand_ins, tmp_path):
+    options = SMALL | {"device": "gpu", "iterations": 1}
+    found = qsgw_dask.run(boron_nitride(), tmp_path / "gpu.zarr", **options)
+    difference = float(abs(found.dataset.sigma_x - shared_run(1).dataset.sigma_x).max())
+    # Only TF32 makes so large a difference, so it has reached the workers.
+    assert 0.5 * MEV < difference < 20 * MEV
