@@ -26,6 +26,8 @@ class EcaljResult:
 
     seconds: float
     """Wall time of the LDA start and all iterations, without writing the input files."""
+    iteration_seconds: float
+    """Wall time of the last iteration."""
     gaps: tuple[float, ...]
     """Gaps on the density mesh in eV: LDA first, then after each update; 0 where bands overlap."""
 
@@ -105,7 +107,8 @@ def run_ecalj(
     # gwsc repeats a failed step with fewer ranks or weaker mixing, which would inflate the time.
     if "Error for" in log:
         raise RuntimeError(f"gwsc had to repeat a failed step; see {folder / 'gwsc.log'}")
-    return EcaljResult(seconds, tuple(_final_gap(folder / name) for name in outputs))
+    before, last = ((folder / name).stat().st_mtime for name in outputs[-2:])
+    return EcaljResult(seconds, last - before, tuple(_final_gap(folder / name) for name in outputs))
 
 
 def _environment(installation: Path) -> dict[str, str]:

@@ -8,6 +8,8 @@ then interpolated, and at each test point itself. Insulators without spin only.
 """
 
 import argparse
+import shutil
+import tempfile
 from dataclasses import replace
 from pathlib import Path
 
@@ -144,11 +146,12 @@ def measure(runner, store, workers, memory):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("store", type=Path, metavar="RUN.zarr")
-    store = RunStore(parser.parse_args().store.absolute())
-    with store.locked(), connect(Settings(), None) as client:
-        store.prune_arrays()
-        measure(Runner(client), store, *cluster_resources(client, Settings()))
-        store.prune_arrays(finished=True)
+    original = parser.parse_args().store
+    with tempfile.TemporaryDirectory() as folder, connect(Settings(), None) as client:
+        copy = shutil.copytree(
+            original, Path(folder) / "run", ignore=shutil.ignore_patterns("arrays")
+        )
+        measure(Runner(client), RunStore(copy), *cluster_resources(client, Settings()))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """What the benchmarks share: a timed `qsgw run` with its peak memory, and the GEMM rate."""
 
 import contextlib
+import json
+import runpy
 import subprocess
 import sys
 import tempfile
@@ -19,6 +21,11 @@ from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.costs import Sizes, operation_counts
 from qsgw_dask.workflow.restore import stored_problem
 
+EXAMPLES = Path(__file__).parents[1] / "examples"
+# The examples are scripts, not a package.
+superlattice = runpy.run_path(str(EXAMPLES / "superlattice.py"))["superlattice"]
+_COMMAND = [sys.executable, "-m", "qsgw_dask"]
+
 
 @dataclass(frozen=True)
 class TimedRun:
@@ -27,14 +34,33 @@ class TimedRun:
     run: qsgw_dask.Run
     seconds: float
     peak: float
+    arguments: tuple[object, ...]
 
     def summary(self) -> str:
         gaps = self.run.dataset.gap.values.round(3).tolist()
         return f"{self.seconds:.1f} s, at most {self.peak / 1e9:.2f} GB a process, gaps {gaps}"
 
+    def planned(self) -> str:
+        """What `qsgw plan` says of the same command, for the iterations that it took."""
+        count = self.run.dataset.sizes["iteration"] - 1
+        command = [*_COMMAND, "plan", *self.arguments, "--iterations", count, "--json"]
+        plan = json.loads(subprocess.check_output(list(map(str, command)), stderr=subprocess.PIPE))
+        return f"planned: {plan['seconds']['total']:.1f} s, {plan['peak_memory'] / 1e9:.2f} GB"
+
+    def stage_seconds(self, *stages: str) -> float:
+        return self.run.dataset.seconds.sel(stage=list(stages)).sum().item()
+
+    def difference(self, other: "TimedRun") -> str:
+        """In any iteration, of the energies within 10 eV of the Fermi level, counted from it."""
+        runs = self.run.dataset, other.run.dataset
+        ours, theirs = (each.energy - each.fermi_energy for each in runs)
+        error = 1000 * (ours - theirs).where(abs(theirs) < 10).isel(iteration=slice(1, None))
+        rms = (error**2).mean("band").weighted(runs[0].weight).mean(["spin", "k"]) ** 0.5
+        return f"at most {abs(error).max().item():.3f} meV, {rms.max().item():.3f} meV rms"
+
 
 def timed_run(store: Path, *arguments: object) -> TimedRun:
-    command = [sys.executable, "-m", "qsgw_dask", "run", "-o", store, *arguments]
+    command = [*_COMMAND, "run", "-o", store, *arguments]
     start, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
@@ -47,7 +73,14 @@ def timed_run(store: Path, *arguments: object) -> TimedRun:
         if process.returncode:
             log.seek(0)
             raise RuntimeError(f"{command} failed:\n{log.read()}")
-    return TimedRun(qsgw_dask.open_run(store), seconds, peak)
+    return TimedRun(qsgw_dask.open_run(store), seconds, peak, arguments)
+
+
+def compile_kernels(folder: Path) -> None:
+    """Numba compiles once after installing; a tiny metal leaves that behind us."""
+    meshes = "--kmesh", 1, 1, 1, "--density-kmesh", 3, 3, 3
+    options = "--iterations", 1, "--accuracy", "fast"
+    timed_run(folder / "warm.zarr", EXAMPLES / "Na.vasp", *meshes, *options)
 
 
 def _peak(process: psutil.Process) -> int:
@@ -72,19 +105,15 @@ def gemm_rates(cores: int) -> dict[str, float]:
 
 
 def print_stages(timed: TimedRun, rates: dict[str, float]) -> None:
-    """Each stage's time, and its counted operations as a share of its precision's GEMM rate."""
+    """Each stage's time, and for the GW step its counted operations as a share of the GEMM rate."""
     store, seconds = RunStore(timed.run.path), timed.run.dataset.seconds
     problem, attributes = stored_problem(store), store.attributes()
     counts = operation_counts(problem, Sizes(**attributes["sizes"]))
-    history, own = attributes["history"], rates[problem.settings.precision]
+    own, double = rates[problem.settings.precision], rates["double"]
+    steps = len(attributes["history"]) - 1
     work = {
-        "density": counts["density_step"]
-        * sum(each["density_steps"] for each in history)
-        / rates["double"],
-        "states": counts["states"] * len(history) / rates["double"],
-        "coulomb": counts["coulomb"] / rates["double"] + counts["modes"] / own,
-        "screening": counts["screening"] * (len(history) - 1) / own,
-        "self_energy": counts["self_energy"] * (len(history) - 1) / own,
+        "screening": steps * (counts["screening"] / own + counts["inversions"] / double),
+        "self_energy": steps * counts["self_energy"] / own,
     }
     print(f"  {'start-up':<12}{timed.seconds - seconds.sum().item():7.1f} s")
     for stage, spent in zip(seconds.stage.values, seconds.sum("iteration").values, strict=True):

@@ -1,9 +1,9 @@
-"""The LDA start plus two iterations, against ecalj on the same cores in the same run.
+"""The LDA start plus two iterations, against ecalj and against `--exact`, all in one run.
 
-    python benchmarks/speed.py --ecalj FOLDER_OF_ITS_PROGRAMS Si GaAs Fe
+    python benchmarks/speed.py Si GaAs Fe MgO GaN --exact --converge --superlattice --ecalj FOLDER
 
-Our time is that of the whole command, with imports and the start of the workers. Without --ecalj
-only our side runs.
+Our time is that of the whole command, with imports and the start of the workers. ecalj runs only
+for Si, GaAs and Fe.
 """
 
 import argparse
@@ -11,51 +11,81 @@ import tempfile
 from pathlib import Path
 
 import ase.io
-from ecalj import run_ecalj
-from measure import gemm_rates, print_stages, timed_run
+from ecalj import EcaljResult, run_ecalj
+from measure import EXAMPLES, TimedRun, compile_kernels, gemm_rates, print_stages, timed_run
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
-KMESH = (4, 4, 4)
+# The structure, the meshes of Σ and of the density, and further options.
 CASES = {
-    "Si": (EXAMPLES / "Si.cif", (8, 8, 8), []),
-    "GaAs": (EXAMPLES / "GaAs.vasp", (8, 8, 8), []),
-    "Fe": (EXAMPLES / "Fe.vasp", (12, 12, 12), ["--moments", 2]),
+    "Si": ("Si.cif", (4, 4, 4), (8, 8, 8), []),
+    "GaAs": ("GaAs.vasp", (4, 4, 4), (8, 8, 8), []),
+    "Fe": ("Fe.vasp", (4, 4, 4), (12, 12, 12), ["--moments", 2]),
+    "MgO": ("MgO.vasp", (4, 4, 4), (8, 8, 8), []),
+    "GaN": ("GaN.vasp", (3, 3, 2), (6, 6, 4), []),
 }
+WITH_PEER = "Si", "GaAs", "Fe"
+Rates = dict[str, float]
 
 
-def compare(name: str, folder: Path, options: argparse.Namespace, rates: dict[str, float]) -> None:
-    structure, density_kmesh, spin = CASES[name]
-    common = [structure, "--kmesh", *KMESH, "--density-kmesh", *density_kmesh, *spin]
-    common += ["--workers", options.cores, "--memory", "2GB"]
-    variants = {"default": ["--iterations", 2]}
+def shown_run(label: str, folder: Path, rates: Rates, *arguments: object) -> TimedRun:
+    run = timed_run(folder / f"{label}.zarr", *arguments)
+    print(f"\n{label}: {run.summary()}\n  {run.planned()}")
+    print_stages(run, rates)
+    return run
+
+
+def compare(
+    name: str, folder: Path, options: argparse.Namespace, rates: Rates
+) -> EcaljResult | None:
+    file, kmesh, density_kmesh, spin = CASES[name]
+    common = [EXAMPLES / file, "--kmesh", *kmesh, "--density-kmesh", *density_kmesh, *spin]
+    common += ["--workers", options.cores, "--memory", "4GB"]
+    runs = {"default": shown_run(name, folder, rates, *common, "--iterations", 2)}
     if options.exact:
-        variants["exact"] = ["--iterations", 2, "--exact"]
-    if options.converge:
-        variants["to convergence"] = []
-    runs = {}
-    for label, extra in variants.items():
-        runs[label] = run = timed_run(folder / f"{name} {label}.zarr", *common, *extra)
-        print(f"\n{name}, {label}: {run.summary()}", flush=True)
-        print_stages(run, rates)
-    if options.ecalj:
-        poscar = folder / f"{name}.vasp"
-        atoms = ase.io.read(structure)
-        ase.io.write(poscar, atoms, direct=True)
-        meshes = {"kmesh": KMESH, "density_kmesh": density_kmesh}
-        peer = run_ecalj(
-            options.ecalj,
-            poscar,
-            folder / name,
-            **meshes,
-            iterations=2,
-            ranks=options.cores,
-            magnetic=bool(spin),
+        runs["exact"] = shown_run(
+            f"{name}, exact", folder, rates, *common, "--iterations", 2, "--exact"
         )
-        print(f"\n{name}, ecalj: {peer.seconds:.1f} s, gaps {[round(gap, 3) for gap in peer.gaps]}")
-        for label in [each for each in runs if each != "to convergence"]:
-            print(
-                f"  {label} is {peer.seconds / runs[label].seconds:.1f} times as fast", flush=True
-            )
+        print(f"  the default differs by {runs['default'].difference(runs['exact'])}")
+    if options.converge and name in WITH_PEER:
+        shown_run(f"{name}, to convergence", folder, rates, *common)
+    if not options.ecalj or name not in WITH_PEER:
+        return None
+    poscar = folder / f"{name}.vasp"
+    ase.io.write(poscar, ase.io.read(EXAMPLES / file), direct=True)
+    peer = run_ecalj(
+        options.ecalj,
+        poscar,
+        folder / name,
+        kmesh=kmesh,
+        density_kmesh=density_kmesh,
+        iterations=2,
+        ranks=options.cores,
+        magnetic=bool(spin),
+    )
+    print(
+        f"\n{name}, ecalj: {peer.seconds:.1f} s, the last iteration {peer.iteration_seconds:.1f} s,"
+        f" gaps {[round(gap, 3) for gap in peer.gaps]}"
+    )
+    for label, run in runs.items():
+        print(f"  {label} is {peer.seconds / run.seconds:.1f} times as fast", flush=True)
+    return peer
+
+
+def superlattice(folder: Path, cores: int, rates: Rates, silicon: EcaljResult | None) -> None:
+    """One iteration of eight atoms: on all cores in 2 GB each, and on one with ample memory."""
+    common = EXAMPLES / "InAs2GaSb2.vasp", "--kmesh", 4, 4, 1, "--iterations", 1
+    capped = shown_run(
+        "8 atoms, 2 GB", folder, rates, *common, "--workers", cores, "--memory", "2GB"
+    )
+    seconds = capped.run.dataset.seconds[1].sum().item()
+    print(f"  the iteration, with the bases of v and W: {seconds:.1f} s")
+    if silicon:
+        print(f"  that is {seconds / silicon.iteration_seconds:.1f} of ecalj's iterations of Si")
+    one_core = {name: rate / cores for name, rate in rates.items()}
+    alone = shown_run(
+        "8 atoms, one worker", folder, one_core, *common, "--workers", 1, "--memory", "16GB"
+    )
+    print(f"  {cores} workers are {alone.seconds / capped.seconds:.2f} times as fast")
+    print(f"  the energies differ by {capped.difference(alone)}")
 
 
 def main() -> None:
@@ -63,29 +93,17 @@ def main() -> None:
     parser.add_argument("crystals", nargs="+", choices=list(CASES))
     parser.add_argument("--ecalj", type=Path, metavar="FOLDER", help="holds ecalj's programs")
     parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--exact", action="store_true", help="also time --exact")
+    parser.add_argument("--exact", action="store_true", help="also run --exact")
     parser.add_argument("--converge", action="store_true", help="also time a run to convergence")
+    parser.add_argument("--superlattice", action="store_true", help="also time eight atoms")
     options = parser.parse_args()
     rates = gemm_rates(options.cores)
-    with tempfile.TemporaryDirectory() as folder:
-        # Numba compiles once after installing; a tiny metal leaves that behind us.
-        tiny = (
-            "--kmesh",
-            1,
-            1,
-            1,
-            "--density-kmesh",
-            3,
-            3,
-            3,
-            "--iterations",
-            1,
-            "--accuracy",
-            "fast",
-        )
-        timed_run(Path(folder) / "warm.zarr", EXAMPLES / "Na.vasp", *tiny)
-        for name in options.crystals:
-            compare(name, Path(folder), options, rates)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        compile_kernels(folder)
+        peers = {each: compare(each, folder, options, rates) for each in options.crystals}
+        if options.superlattice:
+            superlattice(folder, options.cores, rates, peers.get("Si"))
 
 
 if __name__ == "__main__":

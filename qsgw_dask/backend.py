@@ -23,6 +23,31 @@ def to_device(host: np.ndarray, device: str) -> Array:
     return host if device == "cpu" else importlib.import_module("cupy").asarray(host)
 
 
+def offloaded(host: np.ndarray, device: str) -> Array:
+    """For the one-particle problem. A GPU takes it in double precision, which TF32 leaves alone."""
+    if device == "cpu":
+        return host
+    return to_device(host, device).astype(np.promote_types(host.dtype, float), copy=False)
+
+
+def eigh(matrix_bb: np.ndarray, device: str) -> tuple[np.ndarray, np.ndarray]:
+    matrix = offloaded(matrix_bb, device)
+    with checked_solvers(matrix):
+        value_n, vectors_bn = array_namespace(matrix).linalg.eigh(matrix)
+    return to_host(value_n), to_host(vectors_bn)
+
+
+def add_at(table_t: Array, position_x: Array, values_x: Array) -> None:
+    """table[position] += values for complex numbers, where a position may repeat."""
+    if isinstance(table_t, np.ndarray):
+        np.add.at(table_t, position_x, values_x.astype(table_t.dtype, copy=False))
+        return
+    # CuPy's atomic additions are for real numbers.
+    xp, flat_x = array_namespace(table_t), table_t.view(float)
+    xp.add.at(flat_x, 2 * position_x, xp.real(values_x))
+    xp.add.at(flat_x, 2 * position_x + 1, xp.imag(values_x))
+
+
 def to_host(array: Array) -> np.ndarray:
     return array if isinstance(array, np.ndarray) else array.get()
 
@@ -60,12 +85,15 @@ def from_upper(upper_xmm: Array) -> Array:
 
 
 def real_matmul(real: Array, other: Array, out: Array | None = None) -> Array:
-    """real @ other, at the cost of a real product even if `other` is complex."""
+    """real @ other, at the cost of a real product even if `other` is complex.
+
+    These products are a small part of the work, so they are taken as a stack of one matrix, which
+    CuPy never rounds to TF32. That halves the error of Σ.
+    """
     xp = array_namespace(other)
     pairs = xp.ascontiguousarray(other).view(real.dtype)
-    return xp.matmul(real, pairs, out=None if out is None else out.view(real.dtype)).view(
-        other.dtype
-    )
+    target = None if out is None else out.view(real.dtype)[None]
+    return xp.matmul(real[None], pairs[None], out=target)[0].view(other.dtype)
 
 
 @contextmanager

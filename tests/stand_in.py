@@ -244,6 +244,12 @@ def _where(condition, *choices):
     return np.where(condition, *choices) if choices else _waiting(np.nonzero)(condition)
 
 
+def _add_at(table, position, values):
+    if table.dtype.kind == "c":
+        raise TypeError("CuPy's add.at takes no complex numbers")
+    np.add.at(table, position, values)
+
+
 def _spoiled(function):
     """CuPy's pool hands out used memory, so `empty` is never zero by luck."""
 
@@ -375,6 +381,7 @@ def _make_modules():
         ufunc = getattr(np, name)
         parameters = [*["x1", "x2"][: ufunc.nin], "out", "*", "dtype"]
         ufuncs[name] = _taking(name, parameters, _on_device(ufunc, _operand))
+    ufuncs["add"].at = _on_device(_add_at, _operand)
     silent = {
         name: _on_device(_factorising(getattr(np.linalg, name)), _operand)
         for name in ("inv", "solve", "cholesky")

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from qsgw_dask.backend import from_upper
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import little_group, with_time_reversal
 from qsgw_dask.hamiltonian.basis import make_basis, operator_matrices
 from qsgw_dask.hamiltonian.core import core_states
+from qsgw_dask.hamiltonian.states import make_states
 from qsgw_dask.spheres.harmonics import angular_grid, harmonics
 from qsgw_dask.units import HARTREE
 
@@ -36,8 +38,40 @@ def test_pmt_levels_lie_just_above_those_of_full_lapw(sic, states_at, kpoint):
 
 def test_basis_diagonalises_kinetic_energy_plus_the_potential_of_its_model(sic):
     basis = make_basis(sic, GENERAL)
-    hamiltonian_bb = basis.kinetic_bb + operator_matrices(sic, basis.waves, sic.reference)[0]
+    waves, grid = basis.waves, sic.cell.grid
+    vectors_gx = (GENERAL + waves.miller_gx) @ sic.cell.crystal.reciprocal
+    step_gg = grid.step[grid.differences(waves.miller_gx, waves.miller_gx)]
+    kinetic_bb = (
+        waves.plane_gn.conj().T @ (step_gg * (vectors_gx @ vectors_gx.T) / 2) @ waves.plane_gn
+    )
+    for sphere, rows in zip(sic.augmentation_a, sic.layout.slices, strict=True):
+        kinetic_uu = sphere.channels.expand(sphere.kinetic_ff)
+        kinetic_bb += waves.sphere_un[rows].conj().T @ kinetic_uu @ waves.sphere_un[rows]
+    hamiltonian_bb = kinetic_bb + operator_matrices(sic, waves, sic.reference)[0]
     assert_allclose(hamiltonian_bb, np.diag(basis.energy_b), atol=1e-7)
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_states_do_not_depend_on_the_choices_of_the_eigensolver(sic, real, monkeypatch):
+    """Γ has multiplets, and time reversal fixes it."""
+    reversal = with_time_reversal(sic.cell.operations[:1])[1] if real else None
+
+    def solve():
+        basis = make_basis(sic, np.zeros(3), reversal)
+        return basis, make_states(sic, basis, np.diag(basis.energy_b), 12)
+
+    def turned_eigh(matrix, solver=np.linalg.eigh):
+        random = np.random.default_rng(0).normal(size=(2, *matrix.shape))
+        turn = np.linalg.qr(random[0] if real else random[0] + 1j * random[1])[0]
+        # The solver reads only the lower triangle.
+        values, vectors = solver(turn.conj().T @ from_upper(matrix.T).T @ turn)
+        return values, turn @ vectors
+
+    basis, states = solve()
+    monkeypatch.setattr(np.linalg, "eigh", turned_eigh)
+    other_basis, other = solve()
+    assert_allclose(other_basis.waves.sphere_un, basis.waves.sphere_un, atol=1e-4)
+    assert_allclose(other.masked.plane_gn, states.masked.plane_gn, atol=1e-6)
 
 
 def test_states_are_continuous_across_the_spheres(sic, states_at, plane_part, sphere_part):

@@ -174,7 +174,9 @@ def test_every_setting_is_an_option_of_the_same_name(capsys):
     with pytest.raises(SystemExit, match="0"):
         qsgw("run", "--help")
     words = capsys.readouterr().out.replace(",", " ").split()
-    assert {"--" + each.name.replace("_", "-") for each in fields(Settings)} <= set(words)
+    # `cluster` is a table, which only TOML and Python can hold.
+    names = {each.name for each in fields(Settings)} - {"cluster"}
+    assert {"--" + name.replace("_", "-") for name in names} <= set(words)
 
 
 def test_version(capsys):

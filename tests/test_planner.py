@@ -18,9 +18,11 @@ from workflow_runs import (
 
 from qsgw_dask import InputError
 from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.workflow.blocks import batches
 from qsgw_dask.workflow.costs import estimate_sizes
+from qsgw_dask.workflow.footprint import Footprint
 from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planner import batches, peak_memory, plan_blocks
+from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.problem import make_problem, resolve_meshes
 from qsgw_dask.workflow.restore import stored_problem
 
@@ -53,7 +55,7 @@ def test_blocks_shrink_to_fit_until_the_job_is_refused(problem, workers):
         for step in range(200):
             memory = 8e9 * 0.98**step
             plans.append(plan_blocks(problem, workers, memory))
-            assert peak_memory(problem, sizes, plans[-1], workers) <= memory
+            assert Footprint(problem, sizes).peak(plans[-1], memory) <= memory
     assert plans[0] == plan_blocks(problem, workers, 1e12) != plans[-1]
     assert all(isinstance(size, int) and size > 0 for plan in plans for size in astuple(plan))
 

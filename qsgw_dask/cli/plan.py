@@ -23,8 +23,10 @@ _SIZES = {
 }
 _BLOCKS = {
     "kpoints": "k-points of the density",
-    "pairs": "k-points at one q",
+    "spectra": "k-points at one q, for Π",
+    "pairs": "k-points at one q, for Σ",
     "bands": "intermediate states of Z",
+    "mixed": "of its other states that are held in the product basis",
     "modes": "rows μ of Im Π",
     "frequencies": "frequencies of Π and W",
     "contour": "matrices of the contour",

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from qsgw_dask.backend import real_matmul
+from qsgw_dask.backend import array_namespace, like, offloaded, real_matmul, to_host
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.augmentation import envelope_transforms
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
+from qsgw_dask.hamiltonian.gauge import fix_gauge
 from qsgw_dask.hamiltonian.model import Model, Operator
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.spheres.bessel import bessel, plane_wave_harmonics
@@ -23,13 +24,18 @@ _LEAST_OVERLAP = 1e-6
 class Basis:
     """Orthonormal functions b: the eigenstates, at `energy_b`, of the model's own potential.
 
-    `overlap_cb` holds their overlaps with the Bloch sums of the atom-centred orbitals.
+    `overlap_cb` holds their overlaps with the Bloch sums of the atom-centred orbitals. All
+    arrays are on the host; `device` is where products with the waves are taken.
     """
 
     waves: Waves
     energy_b: np.ndarray
     overlap_cb: np.ndarray
     real: bool
+    device: str
+
+    def on_device(self) -> Waves:
+        return self.waves.apply(lambda values: offloaded(values, self.device))
 
     def symmetric(self, matrix_sbb: np.ndarray) -> np.ndarray:
         """The matrix of an operator with the crystal's symmetry: real, if the basis makes it so."""
@@ -37,7 +43,11 @@ class Basis:
 
 
 def make_basis(
-    model: Model, kpoint: np.ndarray, conjugation: Operation | None = None, dtype: type = complex
+    model: Model,
+    kpoint: np.ndarray,
+    conjugation: Operation | None = None,
+    dtype: type = complex,
+    device: str = "cpu",
 ) -> Basis:
     """A `conjugation` that fixes `kpoint` leaves every function as it is, which makes H real.
 
@@ -73,10 +83,11 @@ def make_basis(
         orthonormal.conj().T @ space.operator(hamiltonian) @ orthonormal
     )
     change = space.coefficients(orthonormal @ vectors)
+    fix_gauge(energy_b, change, raw.sphere_un, conjugation is not None)
     plane_gb = raw.plane_gn[:, :orbitals] @ change[:orbitals]
     plane_gb[:apws] += change[orbitals:]
     waves = Waves(kpoint, raw.miller_gx, plane_gb, raw.sphere_un @ change).astype(dtype)
-    return Basis(waves, energy_b, overlap[:orbitals] @ change, real=conjugation is not None)
+    return Basis(waves, energy_b, overlap[:orbitals] @ change, conjugation is not None, device)
 
 
 def local_hamiltonian(model: Model, basis: Basis, change: Operator) -> np.ndarray:
@@ -84,20 +95,22 @@ def local_hamiltonian(model: Model, basis: Basis, change: Operator) -> np.ndarra
 
     The change is small, so its matrix needs only the precision of the waves.
     """
-    return np.diag(basis.energy_b) + basis.symmetric(operator_matrices(model, basis.waves, change))
+    change_sbb = operator_matrices(model, basis.on_device(), change)
+    return np.diag(basis.energy_b) + basis.symmetric(change_sbb)
 
 
 def operator_matrices(model: Model, waves: Waves, operator: Operator) -> np.ndarray:
-    """⟨ψ_n|V|ψ_m⟩ as [spin, n, m]."""
-    position_gg = model.cell.grid.differences(waves.miller_gx, waves.miller_gx)
-    left_nx = np.concatenate([waves.sphere_un, waves.plane_gn]).conj().T
-    applied_xn = np.empty(left_nx.T.shape, np.result_type(left_nx, operator.table_st))
+    """⟨ψ_n|V|ψ_m⟩ as [spin, n, m] on the host, wherever the waves are."""
+    xp, miller_gx = array_namespace(waves.plane_gn), waves.miller_gx
+    left_nx = xp.conj(xp.concat([waves.sphere_un, waves.plane_gn])).T
     results = []
     for spin, table_t in enumerate(operator.table_st):
-        for matrix_suu, rows in zip(operator.spheres, model.layout.slices, strict=True):
-            applied_xn[rows] = matrix_suu[spin] @ waves.sphere_un[rows]
-        applied_xn[len(model.layout) :] = table_t.take(position_gg) @ waves.plane_gn
-        results.append(left_nx @ applied_xn)
+        applied = [
+            real_matmul(like(matrix_suu[spin], left_nx), waves.sphere_un[rows])
+            for matrix_suu, rows in zip(operator.spheres, model.layout.slices, strict=True)
+        ]
+        applied.append(model.cell.grid.convolve(table_t, miller_gx, miller_gx, waves.plane_gn))
+        results.append(to_host(left_nx @ xp.concat(applied)))
     return np.array(results)
 
 

@@ -72,7 +72,7 @@ class Cell:
 
     @cached_property
     def harmonics_gy(self) -> np.ndarray:
-        return plane_wave_harmonics(self.cutoffs.lmax, self.grid.vectors_gx)
+        return np.asfortranarray(plane_wave_harmonics(self.cutoffs.lmax, self.grid.vectors_gx))
 
     @cached_property
     def phase_ag(self) -> np.ndarray:

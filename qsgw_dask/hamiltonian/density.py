@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qsgw_dask.backend import like
+from qsgw_dask.backend import Array, array_namespace, like, to_host
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.hamiltonian.field import Field, superpose, symmetrise
 from qsgw_dask.hamiltonian.model import Model, Operator
@@ -40,17 +40,18 @@ def density_matrix(model: Model, occupied: Iterable[tuple[list[Waves], np.ndarra
     """
     grid, spins = model.cell.grid, model.cell.spins
     spheres = tuple(np.zeros((spins, len(each), len(each))) for each in model.layout.atoms)
-    table_st = np.zeros((spins, len(grid.step)), complex)
+    table_st: Array = np.zeros((spins, len(grid.step)), complex)
     for waves_s, weight_sn in occupied:
-        position = grid.differences(waves_s[0].miller_gx, waves_s[0].miller_gx).ravel()
+        xp = array_namespace(waves_s[0].plane_gn)
+        table_st = xp.asarray(table_st)
         for spin, (waves, weight_n) in enumerate(zip(waves_s, 2 / spins * weight_sn, strict=True)):
-            weight_n = like(weight_n, waves.plane_gn)
+            weight_n, plane_gn = like(weight_n, waves.plane_gn), waves.plane_gn
             for matrix_suu, rows in zip(spheres, model.layout.slices, strict=True):
                 sphere_un = waves.sphere_un[rows]
-                matrix_suu[spin] += ((sphere_un * weight_n) @ sphere_un.conj().T).real
-            pairs_gg = (waves.plane_gn * weight_n) @ waves.plane_gn.conj().T
-            np.add.at(table_st[spin], position, pairs_gg.ravel().astype(complex, copy=False))
-    return Operator(spheres, table_st[:, grid.position_g])
+                matrix_suu[spin] += to_host((sphere_un * weight_n) @ sphere_un.conj().T).real
+            factors = plane_gn * weight_n, plane_gn.conj().T
+            grid.add_products(table_st[spin], waves.miller_gx, *factors)
+    return Operator(spheres, to_host(table_st)[:, grid.position_g])
 
 
 def valence_density(model: Model, matrix: Operator) -> Field:

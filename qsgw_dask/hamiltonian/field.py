@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.spheres.bessel import bessel
-from qsgw_dask.spheres.harmonics import degrees, harmonic_rotation
+from qsgw_dask.spheres.harmonics import harmonic_rotation
 
 Y00 = 1 / np.sqrt(4 * np.pi)
 
@@ -101,6 +101,9 @@ def superpose(cell: Cell, charges_ar: Sequence[np.ndarray]) -> Field:
     lengths, first, shell_g = np.unique(
         np.round(grid.length_g, 9), return_index=True, return_inverse=True
     )
+    # The logarithmic mesh is too coarse for the oscillating transform, far out.
+    even_r = np.arange(0.025, 25.0, 0.05)
+    transform_gr = np.sinc(np.outer(lengths, even_r) / np.pi) * 0.2 * np.pi * even_r**2
     planes_g = np.zeros(len(shell_g), complex)
     remainders = []
     for species, charge_r, phase_g in zip(cell.species_a, charges_ar, cell.phase_ag, strict=True):
@@ -110,27 +113,23 @@ def superpose(cell: Cell, charges_ar: Sequence[np.ndarray]) -> Field:
         smooth_r = density_r.copy()
         smooth_r[:edge] = np.polyval(np.polyfit(r[near] ** 2, density_r[near], 2), r[:edge] ** 2)
         remainders.append((density_r - smooth_r)[:edge])
-        # The logarithmic mesh is too coarse for the oscillating transform, far out.
-        even_r = np.arange(0.025, 25.0, 0.05)
-        weight_r = 0.2 * np.pi * even_r**2 * _resample(smooth_r, r, even_r)
-        form = np.sinc(np.outer(lengths, even_r) / np.pi) @ weight_r
+        form = transform_gr @ _resample(smooth_r, r, even_r)
         planes_g += form[shell_g] * phase_g.conj() / cell.crystal.volume
 
-    spheres = []
-    for species, remainder_r, phase_g in zip(
-        cell.species_a, remainders, cell.phase_ag, strict=True
-    ):
-        terms_gy = (planes_g * phase_g)[:, None] * cell.harmonics_gy
-        shells_gy = np.add.reduceat(terms_gy.real, first)
+    spheres = {}
+    for species in set(cell.species_a):
         even_r = np.linspace(0, species.radius, 40)
         radial = bessel(np.arange(lmax + 1), np.outer(lengths, even_r).ravel())
-        radial_gry = radial.reshape(len(lengths), len(even_r), -1)[..., degrees(lmax)]
-        sphere_yr = _resample(
-            np.einsum("gy,gry->yr", shells_gy, radial_gry), even_r, species.mesh.r
-        )
-        sphere_yr[0] += remainder_r / Y00
-        spheres.append(sphere_yr[None])
-    return Field(tuple(spheres), planes_g[None])
+        radial_lgr = np.ascontiguousarray(radial.T).reshape(lmax + 1, len(lengths), -1)
+        for atom in (atom for atom, each in enumerate(cell.species_a) if each is species):
+            terms_gy = (planes_g * cell.phase_ag[atom])[:, None] * cell.harmonics_gy
+            shells_yg = np.add.reduceat(terms_gy.real, first).T
+            even_yr = np.vstack(
+                [shells_yg[l * l : (l + 1) ** 2] @ each for l, each in enumerate(radial_lgr)]
+            )
+            spheres[atom] = _resample(even_yr, even_r, species.mesh.r)[None]
+            spheres[atom][0, 0] += remainders[atom] / Y00
+    return Field(tuple(spheres[atom] for atom in sorted(spheres)), planes_g[None])
 
 
 def _resample(values_xr: np.ndarray, r: np.ndarray, wanted_r: np.ndarray) -> np.ndarray:

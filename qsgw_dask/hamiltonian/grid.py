@@ -1,5 +1,6 @@
 """The plane waves of density and potential, their FFT box, and the interstitial step function."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -7,8 +8,11 @@ import numpy as np
 import scipy.fft
 from scipy.special import spherical_jn
 
+from qsgw_dask.backend import Array, add_at, array_namespace, like
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.structure import Crystal
+
+ROWS_AT_ONCE = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +48,33 @@ class Grid:
     def differences(self, rows_gx: np.ndarray, columns_gx: np.ndarray) -> np.ndarray:
         """Table positions of G_row − G_column."""
         return (self.offsets(rows_gx) + self.centre)[:, None] - self.offsets(columns_gx)
+
+    def convolve(
+        self, table_t: np.ndarray, rows_gx: np.ndarray, columns_gx: np.ndarray, values_gn: Array
+    ) -> Array:
+        """Σ_G′ table[G − G′] values[G′, n], on the device and in the precision of the values."""
+        xp, table = array_namespace(values_gn), like(table_t, values_gn)
+        result_gn = xp.empty((len(rows_gx), values_gn.shape[1]), dtype=values_gn.dtype)
+        for rows, position_gg in self._strips(rows_gx, columns_gx, values_gn):
+            xp.matmul(table.take(position_gg), values_gn, out=result_gn[rows])
+        return result_gn
+
+    def add_products(
+        self, table_t: Array, miller_gx: np.ndarray, left_gn: Array, right_ng: Array
+    ) -> None:
+        """Add Σ_n left[G, n] right[n, G′] to the table at G − G′."""
+        for rows, position_gg in self._strips(miller_gx, miller_gx, table_t):
+            add_at(table_t, position_gg.ravel(), (left_gn[rows] @ right_ng).ravel())
+
+    def _strips(
+        self, rows_gx: np.ndarray, columns_gx: np.ndarray, model: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """`differences` on the device of `model`, for so few rows at a time that they are small."""
+        row_g = like(self.offsets(rows_gx) + self.centre, model)
+        column_g = like(self.offsets(columns_gx), model)
+        for start in range(0, len(rows_gx), ROWS_AT_ONCE):
+            rows = slice(start, start + ROWS_AT_ONCE)
+            yield rows, row_g[rows, None] - column_g
 
     def to_points(self, values_g: np.ndarray) -> np.ndarray:
         """Values of a real function on the points of the box."""

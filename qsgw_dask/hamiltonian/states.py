@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import like
+from qsgw_dask.backend import eigh, to_host
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.basis import Basis
+from qsgw_dask.hamiltonian.gauge import fix_gauge
 from qsgw_dask.hamiltonian.model import Model
 from qsgw_dask.hamiltonian.occupations import whole_multiplets
 from qsgw_dask.hamiltonian.waves import Waves
@@ -34,18 +35,18 @@ class States:
 
 
 def make_states(model: Model, basis: Basis, hamiltonian_bb: np.ndarray, lowest: int) -> States:
-    cell = model.cell
-    energy_n, vectors_bn = np.linalg.eigh(hamiltonian_bb)
-    waves = basis.waves.combine(vectors_bn)
-    low = waves[: whole_multiplets(energy_n, lowest) if lowest else 0]
+    cell, kpoint = model.cell, basis.waves.kpoint
+    energy_n, vectors_bn = eigh(hamiltonian_bb, basis.device)
+    count = whole_multiplets(energy_n, lowest) if lowest else 0
+    lowest_n = energy_n[:count], vectors_bn[:, :count]
+    fix_gauge(*lowest_n, basis.waves.sphere_un, np.isrealobj(vectors_bn))
+    waves = basis.on_device().combine(vectors_bn)
     reach = (cell.plane_cutoff + cell.product_cutoff) * (1 + 1e-6) if lowest else 0.0
-    miller_gx = points_within(cell.crystal.reciprocal, reach, waves.kpoint)
-    step_t = like(cell.grid.step, waves.plane_gn)
-    plane_gn = np.concatenate(
-        [
-            step_t.take(cell.grid.differences(rows_gx, waves.miller_gx)) @ low.plane_gn
-            for rows_gx in np.array_split(miller_gx, 1 + len(miller_gx) // 512)
-        ]
+    miller_gx = points_within(cell.crystal.reciprocal, reach, kpoint)
+    low = waves[:count]
+    plane_gn = cell.grid.convolve(cell.grid.step, miller_gx, low.miller_gx, low.plane_gn)
+    masked = Waves(kpoint, miller_gx, plane_gn, low.sphere_un.copy())
+    dtype = basis.waves.plane_gn.dtype.type
+    return States(
+        energy_n, vectors_bn, *(each.apply(to_host).astype(dtype) for each in (waves, masked))
     )
-    masked = Waves(waves.kpoint, miller_gx, plane_gn, low.sphere_un.copy())
-    return States(energy_n, vectors_bn, waves, masked)

@@ -12,7 +12,7 @@ from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.hamiltonian.waves import Waves
 
 # Elements of the gathered matrix that are held at once.
-GATHER_SIZE = 2**20
+GATHER_SIZE = {"cpu": 2**20, "gpu": 2**25}
 # Slices run at a lower share of the GEMM rate, so they must save this much to be chosen.
 _LEAST_GAIN = 1.4
 
@@ -34,7 +34,8 @@ class Gathered:
             xp.ascontiguousarray(self.left_pgn[..., bands]),
             self.right_gt[:, others],
         )
-        step = max(1, GATHER_SIZE // (count * len(right_gt)))
+        size = GATHER_SIZE["cpu" if xp is np else "gpu"]
+        step = max(1, size // (count * len(right_gt)))
         for start in range(0, len(z_gnt), step):
             gathered = left_pgn.take(self.source_gg[:, start : start + step], axis=1)
             target_xt = xp.reshape(z_gnt[start : start + step], (-1, z_gnt.shape[2]))

@@ -8,6 +8,7 @@ tell them apart, and what only the APWs express is kept.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -102,11 +103,9 @@ def to_lattice(model: Model, mesh: Mesh, correction: Correction) -> LatticeCorre
     unfolded = []
     for parent, number in zip(mesh.parent_j, mesh.operation_j, strict=True):
         operation, matrix_scc = mesh.operations[number], correction.matrix_skcc[:, parent]
-        turn_cc = orbitals.rotate(
-            np.eye(len(orbitals), dtype=complex), mesh.kpoints_kx[parent], operation
-        )
-        matrix_scc = matrix_scc.conj() if operation.reverses_time else matrix_scc
-        unfolded.append(turn_cc @ matrix_scc @ turn_cc.conj().T)
+        turn = partial(orbitals.rotate, kpoint=mesh.kpoints_kx[parent], operation=operation)
+        halves = (turn(each).T for each in matrix_scc)
+        unfolded.append([turn(x if operation.reverses_time else x.conj()) for x in halves])
     cells_jx = mesh_steps(mesh.shape)
     transform_jj = np.exp(-2j * np.pi * cells_jx @ mesh.points_jx.T) / len(mesh)
     # Time reversal makes the real-space matrix real.

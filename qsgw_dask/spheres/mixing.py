@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +30,23 @@ class Anderson:
         precondition: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> np.ndarray:
         """The mixture of past inputs with the least residual, plus a share of that residual."""
-        inputs, residuals = np.array(self.inputs), np.array(self.residuals)
-        steps = (residuals[:-1] - residuals[-1]) * metric
-        overlap, target = steps @ steps.T, steps @ (residuals[-1] * metric)
+        latest = self.residuals[-1]
+        steps = np.empty((len(self.residuals) - 1, len(latest)))
+        for step, residual in zip(steps, self.residuals, strict=False):
+            np.subtract(residual, latest, out=step)
+        steps *= metric
+        overlap, target = steps @ steps.T, steps @ (latest * metric)
         scale = np.sqrt(np.diag(overlap)) + 1e-300
         scaled = overlap / np.outer(scale, scale) + 1e-6 * np.eye(len(steps))
         older = -np.linalg.solve(scaled, target / scale) / scale
         mixture = np.append(older, 1 - older.sum())
-        return mixture @ inputs + self.share * precondition(mixture @ residuals)
+        given, residual = (
+            reduce(_add_scaled, zip(mixture, vectors, strict=True), np.zeros(len(latest)))
+            for vectors in (self.inputs, self.residuals)
+        )
+        return given + self.share * precondition(residual)
+
+
+def _add_scaled(total: np.ndarray, term: tuple[float, np.ndarray]) -> np.ndarray:
+    """In place, since the vectors of a large cell have hundreds of megabytes each."""
+    return daxpy(term[1], total, a=term[0])

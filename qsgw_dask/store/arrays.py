@@ -68,11 +68,19 @@ class StoredArray:
             raise CalculationError(f"store: {self.path} lacks a chunk")
         return values
 
+    def is_whole(self, length: int | None = None) -> bool:
+        """Whether every chunk is there and sound, and the first axis has this length."""
+        try:
+            array = zarr.open_array(self.path, mode="r", zarr_format=3)
+            for start in range(0, array.shape[0], array.chunks[0]):
+                self.read(slice(start, start + array.chunks[0]))
+        except (CalculationError, OSError, ValueError, KeyError, TypeError):
+            return False
+        return length in (None, array.shape[0])
+
     def ensure(self, compute: Callable[[], np.ndarray], axes: tuple[str, ...]) -> None:
         """Values that others rely on are never replaced: a second try may give other phases."""
-        try:
-            self.read()
-        except CalculationError:
+        if not self.is_whole():
             self.save(compute(), axes)
 
     def _check(self, values: np.ndarray) -> None:

@@ -19,6 +19,8 @@ from qsgw_dask.store.arrays import StoredArray
 FORMAT = 1
 _MARK = "qsgw_dask_format"
 _LOCK = ".lock"
+WORKER_CHECK = ".qsgw-check-"
+_STEP_ARRAYS = "z", "pi", "w", "epsilon", "sigma"
 
 
 @dataclass(frozen=True)
@@ -82,8 +84,9 @@ class RunStore:
                 os.fsync(opened.fileno())
         self.update(history=[*history, summary])
 
-    def prune_arrays(self, finished: bool = False) -> None:
-        """Delete every Z, Π and W but those that a finished iteration was asked to keep.
+    def prune_arrays(self, finished: bool = False, spare_step: bool = False) -> None:
+        """Delete the arrays of every GW step, but for those that a finished iteration was asked to
+        keep and, with `spare_step`, those of the step that was interrupted.
 
         The functions that they are held in go too, if the cycle is `finished` and none is left.
         """
@@ -92,7 +95,9 @@ class RunStore:
             for step, summary in enumerate(self.history[1:])
             for name in summary.get("kept", ())
         }
-        for name in ("z", "pi", "w"):
+        if spare_step:
+            kept |= {(name, str(len(self.history) - 1)) for name in _STEP_ARRAYS[1:]}
+        for name in _STEP_ARRAYS:
             steps = [each.name for each in self.path.glob(f"arrays/{name}/[0-9]*")]
             for step in steps:
                 if (name, step) not in kept:
@@ -115,8 +120,10 @@ class RunStore:
             shutil.rmtree(self.path / name)
 
     def _is_empty(self) -> bool:
-        leftovers = {_LOCK, "zarr.json.partial"}
-        return self.path.is_dir() and all(each.name in leftovers for each in self.path.iterdir())
+        return self.path.is_dir() and all(
+            each.name in (_LOCK, "zarr.json.partial") or each.name.startswith(WORKER_CHECK)
+            for each in self.path.iterdir()
+        )
 
     def _attributes(self) -> dict[str, Any]:
         if not self.path.exists():

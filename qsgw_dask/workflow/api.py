@@ -14,10 +14,15 @@ from ase.symbols import Symbols
 from qsgw_dask.errors import InputError
 from qsgw_dask.store.checked import CheckedStore
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.cluster import check_workers, cluster_resources, connect, is_local
+from qsgw_dask.workflow.cluster import (
+    check_workers,
+    cluster_resources,
+    connect,
+    is_local,
+    planned_resources,
+)
 from qsgw_dask.workflow.cycle import DEFAULT_LIMIT, TOLERANCE, cycle, is_finished
 from qsgw_dask.workflow.inputs import Source, load_input
-from qsgw_dask.workflow.local_cluster import local_resources
 from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 from qsgw_dask.workflow.progress.display import notify
@@ -55,8 +60,8 @@ def run_cycle(
         CheckedStore(store.path).check_hamiltonian()
         check_same_physics(store, crystal, settings)
     problem = stored_problem(store, settings) if resuming else make_problem(crystal, settings)
-    if is_local(settings, client) and settings.device == "cpu":
-        plan_blocks(problem, *local_resources(settings))
+    if client is None and settings.scheduler is None and settings.device == "cpu":
+        plan_blocks(problem, *planned_resources(settings))
 
     with _claimed(store), ExitStack() as stack:
         if not (resuming and is_finished(store, limit)):

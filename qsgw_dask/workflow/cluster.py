@@ -14,7 +14,7 @@ from distributed.system import MEMORY_LIMIT
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import ClusterSettings, Settings
 from qsgw_dask.workflow.gpu import device_memory, gpu_cluster, worker_environment
-from qsgw_dask.workflow.local_cluster import local_cluster
+from qsgw_dask.workflow.local_cluster import local_cluster, local_resources
 from qsgw_dask.workflow.progress.display import notify
 from qsgw_dask.workflow.slurm_watch import is_slurm, jobs_watched, submit
 from qsgw_dask.workflow.worker_checks import present_workers, workers_checked
@@ -52,6 +52,14 @@ def connect(settings: Settings, client: Client | Cluster | None) -> Iterator[Cli
 def check_workers(client: Client, store_path: Path) -> None:
     """Check the workers of a client from `connect`, and those that join until that block ends."""
     _CONNECTIONS[client].enter_context(workers_checked(client, Path(store_path)))
+
+
+def planned_resources(settings: Settings) -> tuple[int, float]:
+    """Workers and the bytes of each, as far as the settings tell before any has started."""
+    if settings.cluster is None:
+        return local_resources(settings)
+    workers, memory = settings.cluster.resources
+    return workers, settings.memory or memory
 
 
 def cluster_resources(client: Client, settings: Settings) -> tuple[int, float]:

@@ -3,16 +3,21 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.hamiltonian.augmentation import augment
+from qsgw_dask.products.interstitial import Route, choose_route
 from qsgw_dask.products.spheres import product_sphere
 from qsgw_dask.screening.frequencies import make_frequencies
 from qsgw_dask.workflow.problem import Problem, Transfer
 
 _HIGHEST_BAND = 12.0
 _SAMPLES = 40
+_MULTIPOLES = 81  # of an atom, in the Coulomb matrix
+_ANY_K = np.array([0.25, 0.25, 0.0])
 
 
 @dataclass(frozen=True)
@@ -85,41 +90,93 @@ def sampled_points(transfer: Transfer, sizes: Sizes) -> list[int]:
     return sorted(order[: np.searchsorted(np.cumsum(star_k[order]), wanted) + 1].tolist())
 
 
-def operation_counts(problem: Problem, sizes: Sizes) -> dict[str, float]:
-    """Real floating-point operations in the matrix products and inversions of each stage, once.
+class PairOperations(NamedTuple):
+    """Real floating-point operations in the matrix products for one pair (k, q)."""
 
-    A transition is counted in two bins of Im Π, which is the least it can be in.
-    """
-    spins, bands, modes, products = problem.cell.spins, sizes.bands, sizes.modes, sizes.products
+    strength: float
+    spectrum: float
+    sigma: float
+
+
+def pair_operations(problem: Problem, sizes: Sizes, transfer: Transfer) -> PairOperations:
+    """A transition is counted in two bins of Im Π, which is the least it can be in, and a
+    Hermitian product as half a general one."""
+    bands, modes, products = sizes.bands, sizes.modes, sizes.products
     low, occupied, width = sizes.quasiparticles, sizes.occupied, sizes.pair_functions
-    pairs_q = [spins * len(each.reduced.irreducible_k) for each in problem.transfers]
-    pairs, mesh_pairs = sum(pairs_q), sum(pairs_q[: problem.irreducible])
-    half_z = 4 * sizes.sphere_products * width**2
-    z = 8 * (sizes.sphere_products * width + (products - sizes.sphere_products) * sizes.plane_waves)
-    transitions = occupied * (bands - occupied)
+    each = 8 if transfer.conjugation is None else 2
+    half_z = sizes.sphere_products * width**2 / 2
+    z = max(each, 4) * sizes.sphere_products * width + route_of(problem, transfer).operations
+    transitions, bins = occupied * (bands - occupied), 1 if transfer.offset else 2
     matrices = problem.cell.cutoffs.imaginary_points if problem.settings.exact else 2
-    correlation = z + 8 * modes * (products + matrices * modes + low)
-    exchange = 8 * products * (products + low)
-    per_atom = sizes.sphere_functions / len(problem.cell.species_a)
-    matrix = (
-        8
-        * bands
-        * (
-            sizes.plane_waves * (sizes.plane_waves + bands)
-            + sizes.sphere_functions * (per_atom + bands)
-        )
+    correlation = z + each * modes * (products + matrices * modes + low)
+    exchange = each * products * (products + low / 2)
+    return PairOperations(
+        occupied * half_z + transitions * (z + each / 2 * products**2),
+        occupied * half_z + transitions * (z + each * modes * (products + bins * modes / 2)),
+        low * (half_z + bands * correlation + occupied * exchange),
     )
-    solve = spins * (matrix + 30 * bands**3)
-    waves = len(problem.cell.grid.length_g)
-    coulomb = 8 * waves * (81 * len(problem.cell.species_a)) ** 2 + 130 * products**3
-    return {
-        "density_step": len(problem.density_mesh.irreducible_k) * solve,
-        "states": len(problem.kpoints_kx) * solve
-        + problem.irreducible * spins * 8 * low * sizes.masked_waves * sizes.plane_waves,
-        "coulomb": len(pairs_q) * coulomb,
-        "modes": 0 if problem.settings.exact else pairs * transitions * (z + 12 * products**2),
-        "screening": pairs
-        * (occupied * half_z + transitions * (z + 8 * modes * (products + modes)))
-        + problem.irreducible * sizes.frequencies * 8 * modes**2 * (modes + sizes.bins),
-        "self_energy": mesh_pairs * low * (half_z + bands * correlation + occupied * exchange),
+
+
+def route_of(problem: Problem, transfer: Transfer) -> Route:
+    """How the interstitial part of Z is summed, for a typical k."""
+    cell, turn = problem.cell, transfer.conjugation
+    waves, products = (
+        points_within(cell.crystal.reciprocal, cutoff, point)
+        for cutoff, point in ((cell.plane_cutoff, _ANY_K), (cell.product_cutoff, transfer.qpoint))
+    )
+    return choose_route(waves, products, None if turn is None else turn.action_k)
+
+
+class PointOperations(NamedTuple):
+    """The same for one k and spin of the one-particle problem, or one q."""
+
+    basis: float
+    solve: float
+    occupy: float
+    states: float
+    masked: float
+    coulomb: float
+    modes: float
+    inversion: float  # at one frequency
+
+
+def point_operations(problem: Problem, sizes: Sizes) -> PointOperations:
+    """An eigensolver counts as 15 n³ multiplications and additions, which is its time."""
+    bands, planes, products = sizes.bands, sizes.plane_waves, sizes.products
+    rows, atoms = planes + sizes.sphere_functions, len(problem.cell.species_a)
+    each = 8 if problem.conjugation is None else 2
+    solver, multipoles = 15 * each / 2, _MULTIPOLES * atoms
+    solve = 8 * bands * (planes**2 + rows * bands) + solver * bands**3
+    between = 4 * len(problem.cell.grid.length_g) * multipoles**2
+    return PointOperations(
+        basis=8 * bands * (planes**2 + 4 * rows * bands) + 2.5 * solver * bands**3,
+        solve=solve,
+        occupy=8 * sizes.occupied * (planes**2 + rows * bands),
+        states=solve + 8 * rows * bands**2,
+        masked=8 * sizes.quasiparticles * sizes.masked_waves * planes,
+        coulomb=between + 8 * multipoles * products**2 + (solver + 3 * each) * products**3,
+        modes=(solver + 4 * each) * products**3,
+        inversion=8 * sizes.modes**3,
+    )
+
+
+def operation_counts(problem: Problem, sizes: Sizes) -> dict[str, float]:
+    """Of each stage, once. `bases`, `coulomb` and `inversions` are in double precision."""
+    spins, point = problem.cell.spins, point_operations(problem, sizes)
+    counts = dict.fromkeys(("modes", "screening", "self_energy"), 0.0)
+    for transfer in problem.transfers:
+        pair = pair_operations(problem, sizes, transfer)
+        pairs = spins * len(transfer.reduced.irreducible_k)
+        counts["screening"] += pairs * pair.spectrum
+        counts["self_energy"] += pairs * pair.sigma * (not transfer.offset)
+        if not problem.settings.exact:
+            counts["modes"] += spins * len(sampled_points(transfer, sizes)) * pair.strength
+    density_points, points = len(problem.density_mesh.irreducible_k), len(problem.kpoints_kx)
+    per_transfer = point.coulomb + point.modes * (not problem.settings.exact)
+    return counts | {
+        "bases": (density_points + points) * point.basis,
+        "density_step": spins * density_points * (point.solve + point.occupy),
+        "states": spins * (points * point.states + problem.irreducible * point.masked),
+        "coulomb": len(problem.transfers) * per_transfer,
+        "inversions": problem.irreducible * sizes.frequencies * point.inversion,
     }

@@ -37,7 +37,8 @@ def cycle(stages: Stages, limit: int) -> Iterator[dict[str, Any]]:
     if last:
         bands = stages.states(density, stages.on_lattice(Correction.of(given, shape)))
     while not is_finished(store, limit):
-        store.prune_arrays()
+        # Z and the averaged Π are written only on the way, so a step that keeps them starts afresh.
+        store.prune_arrays(spare_step={"z", "pi"}.isdisjoint(stages.problem.settings.keep))
         step = stages.step(bands, len(store.history) - 1)
         dielectric = stages.screening(step, modes)
         update = stages.self_energy(step, dielectric, density)

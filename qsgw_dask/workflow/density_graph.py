@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
+from qsgw_dask.backend import eigh
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.symmetry import Operation, find_conjugation
 from qsgw_dask.crystal.tetrahedra import Tetrahedra, tetrahedra
@@ -19,7 +20,7 @@ from qsgw_dask.hamiltonian.occupations import Filling, fill_gaussian, fill_tetra
 from qsgw_dask.hamiltonian.residuals import kerker, residual_metric
 from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate
 from qsgw_dask.spheres.mixing import Anderson
-from qsgw_dask.workflow.planner import batches
+from qsgw_dask.workflow.blocks import batches
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.tasks import task, tree_sum
 
@@ -49,10 +50,11 @@ class DensityLoop:
         mesh: Mesh,
         batch: int,
         dtype: type = complex,
+        device: str = "cpu",
     ) -> None:
         self.runner, self.cell, self.model, self.core, self.mesh = runner, cell, model, core, mesh
         self.batches, self.dtype = batches(len(mesh.irreducible_k), batch), dtype
-        shared = find_conjugation(mesh.operations, mesh.kpoints_kx), dtype
+        shared = find_conjugation(mesh.operations, mesh.kpoints_kx), dtype, device
         self.zone, *self.bases = runner.persist(
             [
                 task("zone", _zone, model, mesh),
@@ -113,9 +115,9 @@ def _zone(model: Model, mesh: Mesh) -> tuple[Mesh, Tetrahedra]:
 
 
 def _bases(
-    model: Model, kpoints_kx: np.ndarray, conjugation: Operation | None, dtype: type
+    model: Model, kpoints_kx: np.ndarray, conjugation: Operation | None, dtype: type, device: str
 ) -> list[Basis]:
-    return [make_basis(model, kpoint, conjugation, dtype) for kpoint in kpoints_kx]
+    return [make_basis(model, kpoint, conjugation, dtype, device) for kpoint in kpoints_kx]
 
 
 def _corrections(
@@ -131,8 +133,13 @@ def _solve(
     count = int(0.75 * model.cell.electrons) + 8
     solutions = []
     for basis, part in zip(bases, fixed, strict=True):
-        energy_sn, vectors_sbn = np.linalg.eigh(part + local_hamiltonian(model, basis, potential))
-        solutions.append((energy_sn[:, :count], vectors_sbn[..., :count].copy()))
+        hamiltonian_sbb = part + local_hamiltonian(model, basis, potential)
+        energies, vectors = zip(
+            *(eigh(each, basis.device) for each in hamiltonian_sbb), strict=True
+        )
+        solutions.append(
+            (np.array(energies)[:, :count], np.array([each[:, :count] for each in vectors]))
+        )
     return solutions
 
 
@@ -158,7 +165,7 @@ def _occupy(
     count = np.flatnonzero(filling.occupation_skn.any(axis=(0, 1)))[-1] + 1
     weight_skn = filling.occupation_skn[..., :count] * zone[0].weights_k[:, None]
     occupied = (
-        ([basis.waves.combine(each[:, :count]) for each in vectors_sbn], weight_skn[:, k])
+        ([basis.on_device().combine(each[:, :count]) for each in vectors_sbn], weight_skn[:, k])
         for k, (basis, (_, vectors_sbn)) in enumerate(zip(bases, solutions, strict=True), first)
     )
     return density_matrix(model, occupied)

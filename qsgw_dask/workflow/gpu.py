@@ -16,9 +16,12 @@ from types import ModuleType
 from typing import Any
 
 import dask
+import scipy.linalg  # noqa: F401  # Its BLAS must be loaded before `_UseCores` counts them.
+from dask.system import cpu_count
 from distributed import Client, LocalCluster, Worker, WorkerPlugin
 from distributed.comm import CommClosedError
 from distributed.protocol import dask_serialize
+from threadpoolctl import threadpool_limits
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import Settings
@@ -100,6 +103,7 @@ def device_memory(client: Client) -> float:
         # A worker that is leaving does not answer, and needs no GPU.
         with suppress(OSError):
             client.register_plugin(_SendByPickle())
+            client.register_plugin(_UseCores())
         replies = client.run(_try_device, on_error="return").items()
         answers = {name: each for name, each in replies if not isinstance(each, CommClosedError)}
     tasks: Counter[bytes] = Counter()
@@ -119,6 +123,17 @@ class _SendByPickle(WorkerPlugin):
 
     def setup(self, worker: Worker) -> None:
         dask_serialize.register_lazy("cupy", lambda: None)
+
+
+class _UseCores(WorkerPlugin):
+    """What stays on the host, such as the Coulomb matrices, gets this GPU's share of the cores."""
+
+    name = "qsgw-use-cores"
+    idempotent = True
+
+    def setup(self, worker: Worker) -> None:
+        devices = len(os.environ.get("CUDA_VISIBLE_DEVICES", "").split(","))
+        threadpool_limits(max(1, cpu_count() // (devices * worker.state.nthreads)), "blas")
 
 
 def _from_extra(name: str) -> ModuleType:

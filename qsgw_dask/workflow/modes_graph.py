@@ -1,18 +1,19 @@
 """Once a run: each q's Coulomb eigenbasis, and the modes of it that screen."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
 from dask.delayed import Delayed
 from scipy.linalg import block_diag
 
-from qsgw_dask.backend import Array, array_namespace, from_upper, gram, like, to_host
+from qsgw_dask.backend import Array, from_upper, gram, like, to_host
 from qsgw_dask.products.coulomb import coulomb_basis
 from qsgw_dask.products.symmetry import Chain, function_chain, outer_average
 from qsgw_dask.screening.polarisation import mode_weights, screening_modes
+from qsgw_dask.workflow.blocks import batches
 from qsgw_dask.workflow.costs import estimate_sizes, sampled_points
 from qsgw_dask.workflow.pairs import Batch, Context, Step
-from qsgw_dask.workflow.planner import batches
 from qsgw_dask.workflow.tasks import task, tree_sum
 
 _AXES = ("product", "mode")
@@ -28,12 +29,12 @@ class Modes:
     chain: Delayed
 
 
-def modes_graph(step: Step) -> list[Delayed]:
-    """Tasks that store the functions of each q, and return their chain."""
+def modes_graph(step: Step, done: Container[int] = ()) -> list[Delayed]:
+    """Tasks that store the functions of each q that is not `done`, and return their chain."""
     chains, sizes = [], estimate_sizes(step.problem)
     for q, transfer in enumerate(step.problem.transfers):
-        stored = task("coulomb", _coulomb, step.context, q)
-        if not step.problem.settings.exact:
+        stored = None if q in done else task("coulomb", _coulomb, step.context, q)
+        if q not in done and not step.problem.settings.exact:
             members = sampled_points(transfer, sizes)
             share = float(transfer.reduced.weights_k[members].sum())
             parts = step.over_batches(
@@ -57,7 +58,7 @@ def _coulomb(context: Context, q: int) -> None:
 def _partial_strength(batch: Batch, share: float) -> Array:
     """Σ w Z Z* in the mixed basis, over the transitions at the points themselves."""
     levels, spins = batch.levels, batch.context.problem.cell.spins
-    total_ii = batch.context.on_device(np.zeros(()))
+    total_ii: Array = 0.0
     for pair in batch.pairs:
         lower_n, upper_t = pair.lower.energy_n, pair.upper.energy_n
         lowest, first = (int(np.searchsorted(each, levels.divide)) for each in (lower_n, upper_t))
@@ -65,13 +66,13 @@ def _partial_strength(batch: Batch, share: float) -> Array:
             continue
         products, scale = batch.products(pair, lowest), pair.weight / share * 2 / spins
         weight_nt = scale * mode_weights(np.abs(upper_t - lower_n[:lowest, None]))
-        xp, amplitude_nt = array_namespace(total_ii), like(np.sqrt(weight_nt), total_ii)
+        amplitude_nt = like(np.sqrt(weight_nt), products.spheres[0].charge_nt)
         for others in batch.band_blocks(pair, lowest, first):
             for bands in batches(lowest, batch.context.blocks.mixed):
                 rows = slice(bands.start, bands.stop)
                 z_int = products.block(rows, others)
                 z_int *= amplitude_nt[rows, others]
-                total_ii = total_ii + gram(xp.reshape(z_int, (len(z_int), -1)).T)
+                total_ii = total_ii + gram(z_int.reshape(len(z_int), -1).T)
     return total_ii
 
 

@@ -11,19 +11,23 @@ from threadpoolctl import threadpool_limits
 
 from qsgw_dask.backend import gemm_rate
 from qsgw_dask.settings import PHYSICS
+from qsgw_dask.workflow.cluster import is_local, planned_resources
 from qsgw_dask.workflow.costs import Sizes, estimate_sizes, operation_counts
+from qsgw_dask.workflow.footprint import Footprint
 from qsgw_dask.workflow.inputs import Source, load_input
-from qsgw_dask.workflow.local_cluster import local_resources
-from qsgw_dask.workflow.planner import peak_memory, plan_blocks
+from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 
 _GEMM_SIZE = 600
-_GW_EFFICIENCY = 0.55  # of GEMM in the run's precision
-_DOUBLE_EFFICIENCY = 0.20  # of GEMM in double precision, for the density, states and Coulomb stages
-_START_STEPS = 10  # of the density loop
-_ITERATION_STEPS = 5
-_STEP_SECONDS = 0.1  # of a density step, besides its arithmetic
+# Shares of the GEMM rate, and times besides the counted arithmetic, as benchmarks/ finds them.
+_GW_EFFICIENCY = 0.65
+_OTHER_EFFICIENCY = 0.45
 _STARTUP_SECONDS = 5.0
+_STEP_SECONDS = 0.05  # of the density loop
+_POINT_SECONDS = 0.003  # of one k in such a step
+_PAIR_SECONDS = 0.02
+_START_STEPS = 10
+_ITERATION_STEPS = 5
 _TYPICAL_ITERATIONS = 8  # of a run that goes on until it converges
 
 
@@ -32,10 +36,14 @@ def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
     crystal, settings, notices = load_input(source, options)
     settings = resolve_meshes(crystal, settings)
     problem = make_problem(crystal, settings)
-    workers, memory = local_resources(settings)
+    workers, memory = planned_resources(settings)
     if settings.scheduler is not None:
         notices.append("the scheduler is not asked; describe it with --workers and --memory")
-    cores = workers if settings.scheduler is not None else min(workers, CPU_COUNT)
+    if settings.device == "gpu":
+        notices.append(
+            "no GPU is asked: give its memory as --memory; the time is that of CPU cores"
+        )
+    cores = min(workers, CPU_COUNT) if is_local(settings, None) else workers
     sizes, blocks = estimate_sizes(problem), plan_blocks(problem, workers, memory)
     iterations = _TYPICAL_ITERATIONS if settings.iterations is None else settings.iterations
     with threadpool_limits(1):
@@ -48,7 +56,7 @@ def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
         "blocks": asdict(blocks),
         "workers": workers,
         "memory": round(memory),
-        "peak_memory": math.ceil(peak_memory(problem, sizes, blocks, workers)),
+        "peak_memory": math.ceil(Footprint(problem, sizes).peak(blocks, memory)),
         "disk": _disk(problem, sizes, iterations),
         "iterations": iterations,
         "gemm_rate": rates[problem.dtype],
@@ -93,6 +101,7 @@ def _disk(problem: Problem, sizes: Sizes, iterations: int) -> int:
     total += 16 * len(problem.transfers) * sizes.products * functions
     copies = sum(iterations if name in keep else 1 for name in ("pi", "w"))
     total += copies * item * problem.irreducible * sizes.frequencies * sizes.modes**2
+    total += 32 * cell.spins * (problem.irreducible * sizes.quasiparticles) ** 2
     if "z" in keep:
         pairs = cell.spins * sum(len(each.reduced.irreducible_k) for each in problem.transfers)
         states = (sizes.quasiparticles + sizes.occupied) * sizes.bands
@@ -106,11 +115,15 @@ def _seconds(
     """`product_bases` are made once, on the way to the first iteration."""
     counts = operation_counts(problem, sizes)
     gw = cores * _GW_EFFICIENCY * rates[problem.dtype]
-    double = cores * _DOUBLE_EFFICIENCY * rates[np.complex128]
-    step, states = counts["density_step"] / double + _STEP_SECONDS, counts["states"] / double
-    start = _STARTUP_SECONDS + _START_STEPS * step + states
+    own, double = (cores * _OTHER_EFFICIENCY * rates[x] for x in (problem.dtype, np.complex128))
+    density_points = len(problem.density_mesh.irreducible_k) * problem.cell.spins
+    pairs = problem.cell.spins * sum(len(x.reduced.irreducible_k) for x in problem.transfers)
+    step = counts["density_step"] / own + _STEP_SECONDS + density_points * _POINT_SECONDS / cores
+    states = counts["states"] / own
+    start = _STARTUP_SECONDS + counts["bases"] / double + _START_STEPS * step + states
     once = counts["coulomb"] / double + counts["modes"] / gw
-    each = (counts["screening"] + counts["self_energy"]) / gw + _ITERATION_STEPS * step + states
+    each = (counts["screening"] + counts["self_energy"]) / gw + counts["inversions"] / double
+    each += pairs * _PAIR_SECONDS / cores + _ITERATION_STEPS * step + states
     total = start + (once + iterations * each if iterations else 0)
     seconds = {"start": start, "product_bases": once, "iteration": each, "total": total}
     return {name: float(value) for name, value in seconds.items()}

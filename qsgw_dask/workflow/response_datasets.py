@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -26,7 +27,7 @@ from qsgw_dask.settings import MOST_MESH_POINTS, Settings
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.cluster import cluster_resources, connect
+from qsgw_dask.workflow.cluster import check_workers, cluster_resources, connect
 from qsgw_dask.workflow.labels import in_ev
 from qsgw_dask.workflow.local_cluster import local_resources
 from qsgw_dask.workflow.modes_graph import Modes
@@ -102,7 +103,7 @@ class _Revisit:
     def correlation(self, step: Step, contour: Contour) -> np.ndarray:
         """The diagonal of the mesh sum for Σc; a multiplet's mean stands for the group average."""
         with self.stages.runner.stage("self_energy"):
-            partials = partial_graph(step, contour)
+            partials = list(chain.from_iterable(partial_graph(step, contour)))
             [partial] = self.stages.runner.compute([tree_sum("sum", partials)], partials)
         result_skn = np.zeros(self.energy_skn.shape)
         for (spin, k), sigma_xnn in partial.items():
@@ -292,8 +293,10 @@ def _revisit(
         scratch.create({"reference_fermi": stored.reference_fermi})
         StoredArray(scratch.group("reference") / "density").save(stored.reference)
         connected = stack.enter_context(connect(settings, client))
+        check_workers(connected, scratch.path)
         blocks = plan_blocks(planned, *cluster_resources(connected, settings))
         stages = Stages(Runner(connected), problem, blocks, scratch)
+        stack.callback(stages.runner.release)
         given = stored.correction
         correction = None if given is None else stages.on_lattice(given, original.mesh)
         bands = stages.states(stored.density, correction)

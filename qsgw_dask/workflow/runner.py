@@ -11,9 +11,12 @@ from dask.delayed import Delayed
 from distributed import Client, Future, KilledWorker, as_completed, futures_of
 
 from qsgw_dask.errors import CalculationError
+from qsgw_dask.workflow import resident
 from qsgw_dask.workflow.progress.display import Display, Terminal, notify
 
 __all__ = ["Runner", "notify"]
+# ΔVxc travels in the graph on purpose: data that is scattered would be lost with its worker.
+_LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "100 GB"}
 
 
 class Runner:
@@ -47,7 +50,8 @@ class Runner:
         """Start the tasks and keep their results on the workers, for later graphs to use."""
         if self.client is None:
             return list(dask.persist(*graphs, scheduler="sync", optimize_graph=False))
-        persisted = self.client.persist(list(graphs), optimize_graph=False)
+        with dask.config.set(_LARGE_GRAPHS):
+            persisted = self.client.persist(list(graphs), optimize_graph=False)
         self._held.update(futures_of(persisted))
         return persisted
 
@@ -56,7 +60,9 @@ class Runner:
         if self.client is None:
             return list(dask.compute(*outputs, scheduler="sync", optimize_graph=False))
         shown = self._display.counts_tasks
-        futures = self.client.compute([*outputs, *(steps if shown else ())], optimize_graph=False)
+        with dask.config.set(_LARGE_GRAPHS):
+            wanted = [*outputs, *(steps if shown else ())]
+            futures = self.client.compute(wanted, optimize_graph=False)
         self._held.update(futures)
         if shown:
             self._display.count(submitted=len(futures))
@@ -70,6 +76,13 @@ class Runner:
                     future.result()
                 self._display.count(finished=1)
         return self.client.gather(futures)
+
+    def release(self) -> None:
+        """Have the workers drop what they keep from one GW task to the next."""
+        if self.client is None:
+            resident.release()
+        elif self.client.status == "running":
+            self.client.run(resident.release, on_error="ignore")
 
     @contextmanager
     def _released_on_error(self) -> Iterator[None]:

@@ -1,12 +1,12 @@
 """The screening graph (the paper's Algorithm 1): Z → Im Π → Π → W for each q, and ε near Γ."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from dask.delayed import Delayed
 
-from qsgw_dask.backend import Array, from_upper, to_host
+from qsgw_dask.backend import Array, array_namespace, from_upper, to_host
 from qsgw_dask.products.symmetry import Chain, group_average
 from qsgw_dask.screening.frequencies import Frequencies, hilbert_matrix, hilbert_transform
 from qsgw_dask.screening.polarisation import (
@@ -33,17 +33,21 @@ class _Place:
 
 
 def screening_graph(
-    step: Step, modes_q: Sequence[Modes], offset_frequencies: int = 1
+    step: Step, modes_q: Sequence[Modes], offset_frequencies: int = 1, done: Container[int] = ()
 ) -> tuple[list[Delayed], list[Delayed], list[Delayed]]:
     """ε[2, w] at each offset point, the tasks that write W, and the partial sums on the way.
 
-    ε is with and without local fields, on the first `offset_frequencies` of the mesh.
+    ε is with and without local fields, on the first `offset_frequencies` of the mesh. The
+    store already has the results of the transfers that are `done`.
     """
     context, levels, blocks = step.context, step.bands.shared_levels, step.blocks
     dielectric, written, partials = [], [], []
     for q, (transfer, modes) in enumerate(zip(step.problem.transfers, modes_q, strict=True)):
         count = offset_frequencies if transfer.offset else len(step.bands.levels.frequencies)
         place = _Place(step.iteration, q, count, modes.count)
+        if q in done:
+            dielectric += [task("ε", _stored_dielectric, context, place)] * transfer.offset
+            continue
         created = task("create", _create, context, levels, place)
         stored, (before_jx, after_wx) = [], _kernels(step.bands.levels.frequencies, count)
         for rows in _chunks(modes.count, blocks.modes):
@@ -59,7 +63,7 @@ def screening_graph(
             for block in _chunks(count, blocks.frequencies)
         ]
         if transfer.offset:
-            dielectric.append(task("join", np.hstack, inverted))
+            dielectric.append(task("join", _join_dielectric, context, place, inverted))
         else:
             written += inverted
     return dielectric, written, partials
@@ -104,7 +108,12 @@ def _transform(
     _created: None,
 ) -> None:
     if spectrum_jmm.shape[1] == place.modes:
-        spectrum_jmm = from_upper(spectrum_jmm)
+        upper_jmm, spectrum_jmm = (
+            spectrum_jmm,
+            array_namespace(spectrum_jmm).empty_like(spectrum_jmm),
+        )
+        for j, upper_mm in enumerate(upper_jmm):
+            spectrum_jmm[j] = from_upper(upper_mm)
     kernel_wj, array = context.on_device(kernel_wj), context.array("pi", place.iteration, place.q)
     for block in _chunks(place.frequencies, context.blocks.frequencies):
         array.write((block, rows), to_host(hilbert_transform(spectrum_jmm, kernel_wj[block])))
@@ -128,3 +137,13 @@ def _dielectric(
     context: Context, place: _Place, block: slice, chain: Chain, *_stored: None
 ) -> np.ndarray:
     return to_host(macroscopic_dielectric(_polarisation(context, place, block, chain)))
+
+
+def _join_dielectric(context: Context, place: _Place, parts: list[np.ndarray]) -> np.ndarray:
+    dielectric_xw = np.hstack(parts)
+    context.array("epsilon", place.iteration, place.q).save(dielectric_xw.T, ("frequency", "kind"))
+    return dielectric_xw
+
+
+def _stored_dielectric(context: Context, place: _Place) -> np.ndarray:
+    return context.array("epsilon", place.iteration, place.q).read().T

@@ -1,6 +1,6 @@
 """The self-energy graph (the paper's Algorithm 2): Z and W → Σx and Σc → ΔVxc."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,8 +27,8 @@ from qsgw_dask.selfenergy.interpolation import (
 )
 from qsgw_dask.selfenergy.static import TERMS, Heads, potential_difference, static_terms
 from qsgw_dask.units import HARTREE
+from qsgw_dask.workflow.blocks import batches
 from qsgw_dask.workflow.pairs import Batch, Context, Pair, Step
-from qsgw_dask.workflow.planner import batches
 from qsgw_dask.workflow.resident import resident
 from qsgw_dask.workflow.states_graph import Levels
 from qsgw_dask.workflow.tasks import constant, task, tree_sum
@@ -56,13 +56,28 @@ class Update:
 
 
 def selfenergy_graph(
-    step: Step, bases: Sequence[Delayed], heads: Heads, core: Delayed, density: np.ndarray
+    step: Step,
+    bases: Sequence[Delayed],
+    heads: Heads,
+    core: Delayed,
+    density: np.ndarray,
+    done: Container[int] = (),
 ) -> tuple[Delayed, list[Delayed]]:
-    """The update, and the partial sums on the way. W must be in the store."""
-    problem, context = step.problem, step.context
+    """The update, and the partial sums on the way.
+
+    W must be in the store, and so must the sums of the transfers that are `done`.
+    """
+    problem, context, levels = step.problem, step.context, step.bands.shared_levels
     contour = Contour(step.bands.levels.frequencies, tabulated=not problem.settings.exact)
-    partials = partial_graph(step, contour)
-    shared = context, step.bands.shared_levels, tree_sum("sum", partials), heads, core
+    partials_q = partial_graph(step, contour)
+    sums = [
+        task("Σ(q)", _stored_sum, context, step.iteration, q)
+        if q in done
+        else task("Σ(q)", _store_sum, context, step.iteration, q, levels, tree_sum("sum", parts))
+        for q, parts in enumerate(partials_q)
+    ]
+    partials = [part for q, parts in enumerate(partials_q) if q not in done for part in parts]
+    shared = context, levels, tree_sum("sum", sums), heads, core
     xc = task("Vxc", xc_operator, context, density)
     points = [
         task("static_Σ", _static, *shared, xc, bases[k], step.bands.states_k[k], k)
@@ -71,25 +86,35 @@ def selfenergy_graph(
     return task("ΔVxc", _update, context, *points), partials
 
 
-def change_graph(step: Step, bases: Sequence[Delayed], difference: Delayed) -> list[Delayed]:
+def change_graph(step: Step, bases: Sequence[Delayed], difference: Correction) -> list[Delayed]:
     """How far the watched states of each k would move if ΔVxc changed by `difference`."""
-    shared = step.context, step.bands.shared_levels, difference
+    shared = step.context, step.bands.shared_levels, difference.constant_s
     return [
-        task("change", _change, *shared, bases[k], step.bands.states_k[k], k)
+        task(
+            "change",
+            _change,
+            *shared,
+            difference.matrix_skcc[:, k],
+            bases[k],
+            step.bands.states_k[k],
+        )
         for k in range(step.problem.irreducible)
     ]
 
 
-def partial_graph(step: Step, contour: Contour) -> list[Delayed]:
-    """One task for each q, block of the contour, spin and k-batch."""
+def partial_graph(step: Step, contour: Contour) -> list[list[Delayed]]:
+    """For each q, one task for each block of the contour, spin and k-batch."""
     shared = constant("contour", contour)
+    blocks = [slice(each.start, each.stop) for each in batches(len(contour), step.blocks.contour)]
     return [
-        part
+        [
+            part
+            for block in blocks
+            for part in step.over_batches(
+                "Σx+Σc", partial_sigma, q, step.blocks.pairs, shared, block
+            )
+        ]
         for q in range(step.problem.irreducible)
-        for block in batches(len(contour), step.blocks.contour)
-        for part in step.over_batches(
-            "Σx+Σc", partial_sigma, q, step.blocks.pairs, shared, slice(block.start, block.stop)
-        )
     ]
 
 
@@ -156,6 +181,25 @@ def _pair_sigma(
     return sigma_xnn
 
 
+def _store_sum(
+    context: Context, iteration: int, q: int, levels: Levels, partial: Partial
+) -> np.ndarray:
+    """One transfer's share of [spin, k, Σx or Σc, n, n′], padded with zeros."""
+    problem, most = context.problem, int(levels.quasiparticles_k.max())
+    sum_skxnn = np.zeros((problem.cell.spins, problem.irreducible, 2, most, most), complex)
+    for (spin, k), sigma_xnn in partial.items():
+        count = sigma_xnn.shape[1]
+        sum_skxnn[spin, k, :, :count, :count] = to_host(sigma_xnn)
+    context.array("sigma", iteration, q).save(
+        sum_skxnn, ("spin", "k", "term", "band", "other_band")
+    )
+    return sum_skxnn
+
+
+def _stored_sum(context: Context, iteration: int, q: int) -> np.ndarray:
+    return context.array("sigma", iteration, q).read()
+
+
 def xc_operator(context: Context, density: np.ndarray) -> Operator:
     model = context.products.model
     return local_operator(model, xc_potential(model.cell, field_from_vector(model.cell, density)))
@@ -164,7 +208,7 @@ def xc_operator(context: Context, density: np.ndarray) -> Operator:
 def _static(
     context: Context,
     levels: Levels,
-    partial: Partial,
+    sum_skxnn: np.ndarray,
     heads: Heads,
     core_a: list[np.ndarray],
     xc: Operator,
@@ -176,12 +220,12 @@ def _static(
     results: list[tuple[np.ndarray, ...]] = []
     for spin, states in enumerate(states_s):
         own_xc = Operator(tuple(each[[spin]] for each in xc.spheres), xc.table_st[[spin]])
-        occupation_n = levels.occupation_skn[spin, k]
+        occupation_n, count = levels.occupation_skn[spin, k], len(states.masked)
         terms_xnn = static_terms(
             model,
             states,
             operations,
-            to_host(partial[spin, k]),
+            sum_skxnn[spin, k, :, :count, :count],
             heads,
             occupation_n,
             core_a,
@@ -207,13 +251,13 @@ def _update(context: Context, *points: list[tuple[np.ndarray, ...]]) -> Update:
 def _change(
     context: Context,
     levels: Levels,
-    difference: Correction,
+    constant_s: np.ndarray,
+    difference_scc: np.ndarray,
     basis: Basis,
     states_s: list[States],
-    k: int,
 ) -> float:
     model = context.products.model
-    change_sbb = from_orbitals(model, basis, difference.constant_s, difference.matrix_skcc[:, k])
+    change_sbb = from_orbitals(model, basis, constant_s, difference_scc)
     largest = 0.0
     for states, change_bb in zip(states_s, change_sbb, strict=True):
         vectors_bn, energy_n = states.vectors_bn, states.energy_n

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from dask.delayed import Delayed
@@ -19,11 +20,11 @@ from qsgw_dask.selfenergy.static import Heads
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow import states_graph
+from qsgw_dask.workflow.blocks import Blocks
 from qsgw_dask.workflow.costs import estimate_sizes
 from qsgw_dask.workflow.density_graph import DensityLoop, Ground
 from qsgw_dask.workflow.modes_graph import Modes, mode_shape, modes_graph
 from qsgw_dask.workflow.pairs import Context, Step
-from qsgw_dask.workflow.planner import Blocks
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.screening_graph import screening_graph
@@ -62,9 +63,13 @@ class Stages:
     def product_bases(self, start: Bands) -> list[Modes]:
         """The bases of v and W, which the states of the LDA start fix for the whole run."""
         with self.runner.stage("coulomb"):
-            for name in ("coulomb", "modes"):
-                self.store.group(f"arrays/{name}")
-            chains = self.runner.persist(modes_graph(self.step(start, 0)))
+            transfers = range(len(self.problem.transfers))
+            names = ["coulomb"] if self.problem.settings.exact else ["coulomb", "modes"]
+            done = set.intersection(*(self._finished(name, transfers) for name in names))
+            if len(done) < len(transfers):
+                # An interrupted step holds W in functions that may not come out the same again.
+                self.store.prune_arrays()
+            chains = self.runner.persist(modes_graph(self.step(start, 0), done))
             shapes = [task("wait", mode_shape, self._context, *each) for each in enumerate(chains)]
             counts = self.runner.compute(shapes)
         return [
@@ -76,9 +81,14 @@ class Stages:
     ) -> np.ndarray:
         """Store W, and return ε[offset point, with and without local fields, frequency]."""
         with self.runner.stage("screening"):
-            for name in ("pi", "w", *(["z"] if "z" in self.problem.settings.keep else [])):
-                self.store.group(f"arrays/{name}/{step.iteration}")
-            dielectric, written, partials = screening_graph(step, modes_q, offset_frequencies)
+            number, transfers = step.iteration, range(len(modes_q))
+            done = self._finished(f"w/{number}", transfers, len(step.bands.levels.frequencies))
+            done |= self._finished(f"epsilon/{number}", transfers, offset_frequencies)
+            # The blocks may have other sizes now, so a Π that was begun is of no use.
+            for name in ("pi", *(["z"] if "z" in self.problem.settings.keep else [])):
+                self.store.remove(f"arrays/{name}/{number}")
+                self.store.group(f"arrays/{name}/{number}")
+            dielectric, written, partials = screening_graph(step, modes_q, offset_frequencies, done)
             return np.array(self.runner.compute(dielectric + written, partials)[: len(dielectric)])
 
     def heads(self, dielectric_o: np.ndarray) -> Heads:
@@ -90,14 +100,17 @@ class Stages:
     def self_energy(self, step: Step, dielectric_oxw: np.ndarray, density: np.ndarray) -> Update:
         with self.runner.stage("self_energy"):
             heads = self.heads(dielectric_oxw[:, 0, 0])
-            update, partials = selfenergy_graph(
-                step, self.bases, heads, self._core_exchange, density
+            done = self._finished(f"sigma/{step.iteration}", range(self.problem.irreducible))
+            graph, partials = selfenergy_graph(
+                step, self.bases, heads, self._core_exchange, density, done
             )
-            return self.runner.compute([update], partials)[0]
+            [update] = self.runner.compute([graph], partials)
+            self.runner.release()
+        return update
 
     def change(self, step: Step, difference: Correction) -> float:
         with self.runner.stage("change"):
-            graph = change_graph(step, self.bases, constant("difference", difference))
+            graph = change_graph(step, self.bases, difference)
             return float(max(self.runner.compute(graph)))
 
     def on_lattice(self, correction: Correction, mesh: Mesh | None = None) -> Delayed:
@@ -146,6 +159,16 @@ class Stages:
     def _core_exchange(self) -> Delayed:
         return self.runner.persist([task("Σcore", core_exchange_matrices, self.model)])[0]
 
+    def _finished(self, name: str, transfers: range, length: int | None = None) -> set[int]:
+        """The transfers whose array an earlier command has completed; the others lose theirs."""
+        folder = self.store.group(f"arrays/{name}")
+        begun = [q for q in transfers if (folder / str(q)).exists()]
+        checks = [task("verify", StoredArray(folder / str(q)).is_whole, length) for q in begun]
+        done = set(compress(begun, self.runner.compute(checks))) if begun else set()
+        for q in set(begun) - done:
+            self.store.remove(f"arrays/{name}/{q}")
+        return done
+
     def _find_reference(self) -> None:
         [atoms] = self.runner.compute([task("atoms", _starting_vector, self._cell)])
         loop = self._density_loop(self._model(atoms, None), self.problem.coarse_mesh)
@@ -159,7 +182,8 @@ class Stages:
     def _density_loop(self, model: Delayed, mesh: Mesh) -> DensityLoop:
         cell, most = self.problem.cell, self.blocks.kpoints
         batch = -(-most * len(mesh.irreducible_k) // len(self.problem.density_mesh.irreducible_k))
-        return DensityLoop(self.runner, cell, model, self._core, mesh, batch, self.problem.dtype)
+        arithmetic = self.problem.dtype, self.problem.settings.device
+        return DensityLoop(self.runner, cell, model, self._core, mesh, batch, *arithmetic)
 
 
 def model_of(cell: Cell, density: np.ndarray, fermi: float | None) -> Model:

@@ -50,8 +50,9 @@ class Bands:
 
 
 def basis_graph(problem: Problem, model: Delayed, points: range) -> list[Delayed]:
+    arithmetic = problem.dtype, problem.settings.device
     return [
-        task("basis", make_basis, model, kpoint, fixing(problem.conjugation, kpoint), problem.dtype)
+        task("basis", make_basis, model, kpoint, fixing(problem.conjugation, kpoint), *arithmetic)
         for kpoint in problem.kpoints_kx[points]
     ]
 

@@ -10,6 +10,7 @@ from qsgw_dask.hamiltonian.occupations import multiplets, whole_multiplets
 from qsgw_dask.screening.polarisation import Transitions, add_spectrum, amplitudes, head_factors
 from qsgw_dask.screening.tetrahedron import transition_weights
 from qsgw_dask.workflow.pairs import Batch, Pair
+from qsgw_dask.workflow.problem import Problem, Transfer
 from qsgw_dask.workflow.resident import resident
 
 
@@ -40,9 +41,8 @@ def _transitions(
     problem, levels = batch.context.problem, batch.levels
     transfer, nodes_j = problem.transfers[batch.place.q], levels.frequencies.nodes_j
     followed_kn = levels.energy_skn[batch.place.spin, :, : levels.followed] - levels.divide
-    corner_tc = problem.tetrahedra.corners(np.array([pair.j]))[0]
-    lower_tcn = followed_kn[problem.mesh.parent_j[corner_tc]]
-    upper_tcn = followed_kn[transfer.upper_j[corner_tc]]
+    lower_tc, upper_tc, weights_t = distinct_tetrahedra(problem, transfer, pair.j)
+    lower_tcn, upper_tcn = followed_kn[lower_tc], followed_kn[upper_tc]
     lower_n, upper_t = pair.lower.energy_n - levels.divide, pair.upper.energy_n - levels.divide
     lowest = whole_multiplets(lower_n, int(np.sum(lower_tcn.min(axis=(0, 1)) < 0)))
     edges = multiplets(upper_t)
@@ -55,7 +55,7 @@ def _transitions(
         lower_n[:lowest],
         upper_t[first:],
         first,
-        problem.tetrahedra.weights_t,
+        weights_t,
         nodes_j,
     )
     weight_ntx = weight_ntj if kernel_jx is None else weight_ntj @ kernel_jx
@@ -76,3 +76,14 @@ def _transitions(
         if keep:
             z_ntm = batch.through_store(z_ntm, "pi", pair, rows)
         yield Transitions(z_ntm.reshape(-1, z_ntm.shape[2]), block, head_x)
+
+
+def distinct_tetrahedra(
+    problem: Problem, transfer: Transfer, j: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The states at the corners, at k and at k + q, and the weights of the tetrahedra around mesh
+    point j. Those that symmetry makes alike count as one."""
+    corner_tc, count = problem.tetrahedra.corners(np.array([j]))[0], len(problem.kpoints_kx)
+    code_tc = np.sort(problem.mesh.parent_j[corner_tc] * count + transfer.upper_j[corner_tc])
+    distinct_tc, number_t = np.unique(code_tc, axis=0, return_inverse=True)
+    return *np.divmod(distinct_tc, count), np.bincount(number_t, problem.tetrahedra.weights_t)

@@ -9,10 +9,9 @@ from typing import Any
 from distributed import Client
 
 from qsgw_dask.errors import InputError
+from qsgw_dask.store.run_store import WORKER_CHECK
 from qsgw_dask.workflow.progress.display import notify
 from qsgw_dask.workflow.worker_plugins import Admission, EndWithClient, fault, installed_version
-
-_TOKEN = ".qsgw-check-"
 
 
 def present_workers(client: Client) -> dict[str, dict[str, Any]]:
@@ -57,9 +56,9 @@ def workers_checked(client: Client, store: Path) -> Iterator[None]:
 @contextmanager
 def _token(store: Path) -> Iterator[Path]:
     """A new file tells the store itself from a copy at the same path on another disk."""
-    for stale in store.glob(f"{_TOKEN}*"):
+    for stale in store.glob(f"{WORKER_CHECK}*"):
         stale.unlink()
-    token = store / f"{_TOKEN}{uuid.uuid4().hex}"
+    token = store / f"{WORKER_CHECK}{uuid.uuid4().hex}"
     token.touch()
     try:
         yield token

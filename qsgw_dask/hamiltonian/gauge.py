@@ -1,0 +1,37 @@
+"""One choice of the phases of eigenstates, and of the partners in a multiplet.
+
+An eigensolver's own choice depends on rounding, and so on the machine. Sums over states that
+another worker, or an earlier command, has begun can be continued only with the same choice.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+
+from qsgw_dask.backend import like
+
+# Above the noise that single precision, or a nearly dependent basis, leaves in the energies.
+_SAME_ENERGY = 1e-6
+
+
+def fix_gauge(
+    energy_n: np.ndarray,
+    vectors_bn: np.ndarray,
+    sphere_ub: np.ndarray,
+    real: bool,
+) -> None:
+    """Turn the vectors of each multiplet, in place, until their overlaps with fixed, irregular
+    functions in the spheres form a positive Hermitian matrix. If `real`, the turns are real."""
+    if not len(energy_n):
+        return
+    edges = np.flatnonzero(np.concatenate([[True], np.diff(energy_n) > _SAME_ENERGY, [True]]))
+    size_m = np.diff(edges)
+    turns_xu = np.outer(np.sqrt(np.arange(size_m.max()) + 0.3), np.arange(len(sphere_ub)) ** 2)
+    overlap_xn = like(np.exp(1j * turns_xu), sphere_ub) @ sphere_ub @ vectors_bn
+    overlap_xn = overlap_xn.real if real else overlap_xn
+    single_n = np.repeat(size_m == 1, size_m)
+    vectors_bn *= np.where(single_n & (overlap_xn[0] != 0), np.sign(overlap_xn[0]).conj(), 1)
+    for start, stop in pairwise(edges.tolist()):
+        if stop - start > 1:
+            left, _, right = np.linalg.svd(overlap_xn[: stop - start, start:stop])
+            vectors_bn[:, start:stop] = vectors_bn[:, start:stop] @ (left @ right).conj().T

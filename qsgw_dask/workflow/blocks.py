@@ -1,0 +1,24 @@
+"""How the work is cut into tasks."""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How many of each a task takes at once."""
+
+    kpoints: int  # k-points of the one-particle problem
+    spectra: int  # k-points at one q, for Π
+    pairs: int  # k-points at one q, for Σ
+    bands: int  # intermediate states in one block of Z
+    mixed: int  # bands n of such a block that are held in the mixed basis
+    modes: int  # rows μ of Im Π that a task sums
+    frequencies: int  # matrices of Π or W in one chunk and one inversion task
+    contour: int  # matrices of the contour that a Σc task holds
+
+
+def batches(count: int, size: int) -> list[range]:
+    """Split 0 … count − 1 into the fewest runs of at most `size`, as even as possible."""
+    parts = max(1, math.ceil(count / size))
+    return [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
