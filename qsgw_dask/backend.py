@@ -31,6 +31,9 @@ def offloaded(host: np.ndarray, device: str) -> Array:
 
 
 def eigh(matrix_bb: np.ndarray, device: str) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and states of a Hamiltonian, on the host."""
+    if not np.isfinite(matrix_bb.sum()):
+        raise FloatingPointError("the Hamiltonian is not finite")
     matrix = offloaded(matrix_bb, device)
     with checked_solvers(matrix):
         value_n, vectors_bn = array_namespace(matrix).linalg.eigh(matrix)

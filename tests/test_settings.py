@@ -166,6 +166,12 @@ def test_input_of_another_type_is_refused():
         load_input([boron_nitride()], {})
 
 
+@pytest.mark.parametrize(("element", "warned"), [("La", 0), ("Ce", 1), ("Yb", 0), ("U", 1)])
+def test_an_open_f_shell_gets_a_warning(element, warned):
+    notices = load_input(bulk(element, "fcc", a=5.0), {})[2]
+    assert sum(f"open f shell ({element})" in each for each in notices) == warned
+
+
 def test_magnetic_element_without_moments_gets_a_notice():
     def warned(atoms, **options):
         return any("may be magnetic" in notice for notice in load_input(atoms, options)[2])

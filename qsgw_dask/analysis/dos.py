@@ -1,8 +1,8 @@
 """The density of states by linear tetrahedra."""
 
 import numpy as np
-from numba import njit
 
+from qsgw_dask.compiling import compiled
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.tetrahedra import Tetrahedra
 
@@ -28,7 +28,7 @@ def states_in_bins(
     return result_ep
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _histograms(sorted_ktc: np.ndarray, share_kt: np.ndarray, edges_e: np.ndarray) -> np.ndarray:
     """The volume of the tetrahedra around each k that falls into each bin."""
     result_ke = np.zeros((len(share_kt), len(edges_e) - 1))
@@ -46,7 +46,7 @@ def _histograms(sorted_ktc: np.ndarray, share_kt: np.ndarray, edges_e: np.ndarra
     return result_ke
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _volume_below(corner_c: np.ndarray, energy: float) -> float:
     e1, e2, e3, e4 = corner_c[0], corner_c[1], corner_c[2], corner_c[3]
     if energy >= e4:

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.special import erfc
 
+from qsgw_dask.compiling import compiled
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.tetrahedra import Tetrahedra
 
@@ -53,7 +53,7 @@ def share_in_multiplets(values: np.ndarray, energy_n: np.ndarray, axis: int) -> 
     return np.repeat(total, size_m, axis)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _share_between_close_levels(values_kn: np.ndarray, energy_kn: np.ndarray) -> np.ndarray:
     """Multiplets share their values, and levels within `_BLOECHL_STEP` do so in part, the more
     the closer they are, so that the result does not jump when two of them cross."""
@@ -141,7 +141,7 @@ def _solve_fermi(
     return fermi, fillings[0] + share * (fillings[1] - fillings[0])
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _occupations(
     energy_kn: np.ndarray, corner_ktc: np.ndarray, weights_t: np.ndarray, fermi: float
 ) -> np.ndarray:
@@ -164,7 +164,7 @@ def _occupations(
     return result_kn
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _occupied(own: float, b: float, c: float, d: float, fermi: float) -> tuple[float, float]:
     """The occupied share of a tetrahedron, and the weight of its first corner.
 

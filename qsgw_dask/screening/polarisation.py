@@ -33,7 +33,9 @@ class Transitions:
 
 def amplitudes(weight_ntj: np.ndarray, first: int = 0) -> Weights:
     """The roots of the weights that matter; t counts from band `first`."""
-    n_x, t_x, j_x = np.nonzero(_NEGLIGIBLE * weight_ntj.max(initial=0.0) < weight_ntj)
+    if not np.isfinite(largest := weight_ntj.max(initial=0.0)):
+        raise FloatingPointError("the weights of the transitions are not finite")
+    n_x, t_x, j_x = np.nonzero(_NEGLIGIBLE * largest < weight_ntj)
     return Weights(n_x, first + t_x, j_x, np.sqrt(weight_ntj[n_x, t_x, j_x]))
 
 

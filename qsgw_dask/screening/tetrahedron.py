@@ -1,8 +1,8 @@
 """Tetrahedron weights of the transitions at one k (Eqs. 16 and 17)."""
 
 import numpy as np
-from numba import njit
 
+from qsgw_dask.compiling import compiled
 from qsgw_dask.hamiltonian.occupations import share_in_multiplets
 
 
@@ -38,7 +38,7 @@ def _followed(corners_tcn: np.ndarray, own_n: np.ndarray) -> np.ndarray:
     return result_ntc
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _weights(
     lower_ntc: np.ndarray, upper_ntc: np.ndarray, weights_t: np.ndarray, nodes_j: np.ndarray
 ) -> np.ndarray:
@@ -77,7 +77,7 @@ _PARTS[3, 2] = [(0, 3), (1, 3), (2, 2), (2, 3)]
 _PARTS[4, 0] = [(0, 0), (1, 1), (2, 2), (3, 3)]
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _clip(pieces: np.ndarray, volumes: np.ndarray, piece: int, column: int, end: int) -> int:
     """Append, at `end`, the tetrahedra that make up the part where `column` is negative."""
     inside = 0
@@ -104,7 +104,7 @@ def _clip(pieces: np.ndarray, volumes: np.ndarray, piece: int, column: int, end:
     return end
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _deposit(corners: np.ndarray, volume: float, nodes_j: np.ndarray, result_j: np.ndarray) -> None:
     """Add a tetrahedron's density of transitions, integrated with the triangle on each node.
 

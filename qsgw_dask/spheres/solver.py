@@ -8,8 +8,8 @@ With P = r g, Q = r g' / 2M and M = 1 + (E_M − V) α² / 2:
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from qsgw_dask.compiling import compiled
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.spheres.radial import STEP, RadialMesh
 
@@ -94,7 +94,7 @@ def _with_midpoints(mesh: RadialMesh, potential_r: np.ndarray) -> tuple[np.ndarr
     return r, fine / r
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _integrate(
     r: np.ndarray, mass: np.ndarray, excess: np.ndarray, l: int, alpha: float, start: int, stop: int
 ) -> np.ndarray:

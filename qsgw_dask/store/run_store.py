@@ -13,7 +13,7 @@ import locket
 import numpy as np
 import zarr
 
-from qsgw_dask.errors import InputError
+from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.store.arrays import StoredArray
 
 FORMAT = 1
@@ -76,13 +76,16 @@ class RunStore:
 
     def finish_iteration(self, summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         history = self.history
-        group = self.group(f"iterations/{len(history)}")
-        for name, values in arrays.items():
-            StoredArray(group / name).save(values)
-        for file in filter(Path.is_file, group.rglob("*")):
-            with file.open("r+b") as opened:
-                os.fsync(opened.fileno())
-        self.update(history=[*history, summary])
+        try:
+            group = self.group(f"iterations/{len(history)}")
+            for name, values in arrays.items():
+                StoredArray(group / name).save(values)
+            for file in filter(Path.is_file, group.rglob("*")):
+                with file.open("r+b") as opened:
+                    os.fsync(opened.fileno())
+            self.update(history=[*history, summary])
+        except OSError as error:
+            raise CalculationError(f"store: cannot write to {self.path}: {error}") from error
 
     def prune_arrays(self, finished: bool = False, spare_step: bool = False) -> None:
         """Delete the arrays of every GW step, but for those that a finished iteration was asked to

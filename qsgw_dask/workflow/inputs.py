@@ -20,6 +20,8 @@ from qsgw_dask.settings import Settings, make_settings, suggestion
 Source = str | os.PathLike[str] | Atoms
 # Chromium to nickel, and cerium to thulium.
 _MAGNETIC = {*chemical_symbols[24:29], *chemical_symbols[58:70]}
+# Cerium to thulium, and protactinium to curium.
+_OPEN_F = {*chemical_symbols[58:70], *chemical_symbols[91:97]}
 
 
 def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Settings, list[str]]:
@@ -43,6 +45,12 @@ def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Set
     magnetic = sorted(_MAGNETIC.intersection(atoms.symbols))
     if magnetic and settings.moments is None and not crystal.moments_a.any():
         notices.append(f"{', '.join(magnetic)} may be magnetic; without --moments spin is off")
+    if open_f := sorted(_OPEN_F.intersection(atoms.symbols)):
+        notices.append(
+            f"Warning: an open f shell ({', '.join(open_f)}) is not treated well. The cycle has"
+            " no spin-orbit coupling and keeps the crystal's symmetry, so it may not converge, or"
+            " reach a wrong state"
+        )
     return crystal, settings, notices
 
 

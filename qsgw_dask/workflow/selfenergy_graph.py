@@ -7,6 +7,7 @@ import numpy as np
 from dask.delayed import Delayed
 
 from qsgw_dask.backend import Array, array_namespace, like, to_host
+from qsgw_dask.errors import CalculationError
 from qsgw_dask.hamiltonian.basis import Basis
 from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
 from qsgw_dask.hamiltonian.field import field_from_vector
@@ -231,6 +232,8 @@ def _static(
             core_a,
             own_xc,
         )
+        if not np.isfinite(terms_xnn.sum()):
+            raise CalculationError("the self-energy is not finite")
         difference_nn = context.problem.settings.fraction * potential_difference(terms_xnn)
         vectors_bn = states.vectors_bn[:, : len(difference_nn)]
         diagonal_xn = np.zeros((len(TERMS), levels.quasiparticles_k.max()))

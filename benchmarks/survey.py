@@ -1,0 +1,119 @@
+"""Run every structure file of a folder at the default settings, and look for ghost states.
+
+    python benchmarks/survey.py FOLDER -o RUNS [--qsgw] [--elk] [--only NAME ...]
+
+This is plain LDA, or with --qsgw a converged run on a small mesh. The runs stay in RUNS, so the
+same command goes on where it was stopped. A crystal that fails is reported, and the others run.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from dask.system import CPU_COUNT
+from elk import elk_gap
+
+from qsgw_dask.crystal.mesh import mesh_for_length
+from qsgw_dask.crystal.symmetry import space_group
+from qsgw_dask.errors import InputError
+from qsgw_dask.hamiltonian.basis import make_basis
+from qsgw_dask.hamiltonian.core import core_states
+from qsgw_dask.hamiltonian.field import Y00
+from qsgw_dask.hamiltonian.model import Model
+from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.units import HARTREE
+from qsgw_dask.workflow.inputs import load_input
+from qsgw_dask.workflow.restore import stored_problem
+from qsgw_dask.workflow.spectrum import stored_spectrum
+
+# Thickness of the supercell of the small Σ mesh, in bohr.
+_SMALL_MESH = 13.0
+# A ghost is a poor copy of a core state.
+_GHOST = 0.3
+
+
+def core_overlap(model: Model, waves: Waves) -> np.ndarray:
+    """Σ |⟨core|ψ_n⟩|² over all core states, as far as the spheres hold it."""
+    total_n = np.zeros(len(waves))
+    for atom, species in enumerate(model.cell.species_a):
+        sphere, mesh = model.augmentation_a[atom], species.mesh
+        channels, sphere_un = sphere.channels, waves.sphere_un[model.layout.slices[atom]]
+        states = core_states(species, Y00 * model.potential.spheres[atom][0, 0])
+        for shell, state in zip(species.core, states, strict=True):
+            own_f = channels.degree_f == shell.l
+            overlap_f = sphere.radial_fr[own_f] @ (state.large_r[: len(mesh)] * mesh.weights)
+            own_fmn = sphere_un[own_f[channels.radial_u]].reshape(len(overlap_f), -1, len(waves))
+            total_n += np.sum(np.abs(np.tensordot(overlap_f, own_fmn, 1)) ** 2, axis=0)
+    return total_n
+
+
+def largest_core_overlap(store: RunStore) -> float:
+    """Among the states that get a self-energy, at Γ and at a general point."""
+    spectrum = stored_spectrum(store, len(store.history) - 1, None)
+    model, largest = spectrum.model, 0.0
+    for kpoint in np.array([[0, 0, 0], [0.41, 0.23, 0.37]]):
+        basis = make_basis(model, kpoint)
+        for energy_n, vectors_bn in map(np.linalg.eigh, spectrum.hamiltonian(basis)):
+            low_n = energy_n < model.fermi + model.cell.cutoffs.window
+            largest = max(
+                largest, core_overlap(model, basis.waves.combine(vectors_bn[:, low_n])).max()
+            )
+    return float(largest)
+
+
+def survey(file: Path, options: argparse.Namespace) -> tuple[str, bool]:
+    store = RunStore(options.out / f"{file.stem}{'-qsgw' * options.qsgw}.zarr")
+    try:
+        crystal = load_input(file, {})[0]
+    except InputError as error:
+        return f"refused: {error}", False
+    small = mesh_for_length(crystal, _SMALL_MESH, space_group(crystal))
+    settings = ["--kmesh", *small] if options.qsgw else ["--iterations", 0]
+    command = [sys.executable, "-m", "qsgw_dask", "run", file, "-o", store.path, *settings]
+    start = time.perf_counter()
+    done = subprocess.run([*map(str, command), "--workers", "1"], capture_output=True, text=True)
+    seconds = time.perf_counter() - start
+    if done.returncode:
+        return f"status {done.returncode}: {done.stderr.splitlines()[-1]}", False
+    history, problem, overlap = store.history, stored_problem(store), largest_core_overlap(store)
+    line = (
+        f"{len(crystal.numbers_a):2} atoms {seconds:6.1f} s {history[0]['density_steps']:3} steps"
+    )
+    line += f"  core overlap {overlap:.3f}  LDA gap {HARTREE * history[0]['gap']:.3f} eV"
+    if options.qsgw:
+        line += f"  QSGW {HARTREE * history[-1]['gap']:.3f} eV"
+        line += f" on {'×'.join(map(str, small))} after {len(history) - 1} iterations"
+    if options.elk:
+        gap = elk_gap(crystal, problem.density_mesh.shape, options.out / f"{file.stem}-elk")
+        line += f"  Elk {gap:.3f} eV"
+    return line + "  GHOST" * (overlap > _GHOST), overlap <= _GHOST
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("-o", "--out", type=Path, required=True, metavar="RUNS")
+    parser.add_argument("--qsgw", action="store_true", help="converge QSGW on a small mesh")
+    parser.add_argument("--elk", action="store_true", help="also get the LDA gap from Elk")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="NAME", help="starts of names")
+    parser.add_argument("--jobs", type=int, default=CPU_COUNT, help="crystals at once")
+    options = parser.parse_args()
+    files = sorted(x for x in options.folder.iterdir() if x.name.startswith(tuple(options.only)))
+    passed = 0
+    with ThreadPoolExecutor(options.jobs) as pool:
+        for file, (line, sound) in zip(
+            files, pool.map(lambda x: survey(x, options), files), strict=True
+        ):
+            print(f"{file.stem:<22}{line}", flush=True)
+            passed += sound
+    print(f"{passed} of {len(files)} converged without a ghost")
+    return int(passed < len(files))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
