@@ -13,6 +13,8 @@ from qsgw_dask.units import HARTREE
 _SPECIES = "/usr/share/elk-lapw/species/"
 # The functional is libxc's exchange with VWN's correlation.
 _SETTINGS = {"tasks": 0, "xctype": "100 1 7", "rgkmax": 8.0, "gmaxvr": 14.0, "lmaxo": 7}
+# Without these further radial functions, the d states of calcium are 0.1 eV too high.
+_SETTINGS |= {"nxoapwlo": 1, "lorbcnd": ".true."}
 _CONVERGENCE = {"epspot": 1e-4, "epsengy": 1e-3, "swidth": 1e-4}
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from elk import elk_gap
 
-from qsgw_dask.crystal.mesh import mesh_for_length
+from qsgw_dask.crystal.mesh import Mesh, mesh_for_length
 from qsgw_dask.crystal.symmetry import space_group
 from qsgw_dask.errors import InputError
 from qsgw_dask.hamiltonian.basis import make_basis
@@ -25,16 +25,17 @@ from qsgw_dask.hamiltonian.core import core_states
 from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.hamiltonian.model import Model
 from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.selfenergy.interpolation import interpolate
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
 from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.restore import stored_problem
-from qsgw_dask.workflow.spectrum import stored_spectrum
+from qsgw_dask.workflow.spectrum import Spectrum, stored_spectrum
 
 # Thickness of the supercell of the small Σ mesh, in bohr.
 _SMALL_MESH = 13.0
-# A ghost is a poor copy of a core state.
-_GHOST = 0.3
+# A ghost is a poor copy of a core state, or a high state that the interpolation pulls down.
+_CORE_GHOST = 0.1
+_DIP_GHOST = 5.0
 
 
 def core_overlap(model: Model, waves: Waves) -> np.ndarray:
@@ -52,9 +53,19 @@ def core_overlap(model: Model, waves: Waves) -> np.ndarray:
     return total_n
 
 
-def largest_core_overlap(store: RunStore) -> float:
+def interpolation_dip(spectrum: Spectrum) -> float:
+    """How far, in eV, the lowest eigenvalue of ΔVxc falls between the points of the Σ mesh."""
+
+    def lowest(mesh: Mesh) -> float:
+        bases = (make_basis(spectrum.model, kpoint) for kpoint in mesh.kpoints_kx)
+        matrices = (interpolate(spectrum.model, each, spectrum.correction) for each in bases)
+        return min(np.linalg.eigvalsh(each).min() for each in matrices)
+
+    return HARTREE * float(lowest(spectrum.problem.mesh) - lowest(spectrum.mesh()))
+
+
+def largest_core_overlap(spectrum: Spectrum) -> float:
     """Among the states that get a self-energy, at Γ and at a general point."""
-    spectrum = stored_spectrum(store, len(store.history) - 1, None)
     model, largest = spectrum.model, 0.0
     for kpoint in np.array([[0, 0, 0], [0.41, 0.23, 0.37]]):
         basis = make_basis(model, kpoint)
@@ -80,18 +91,23 @@ def survey(file: Path, options: argparse.Namespace) -> tuple[str, bool]:
     seconds = time.perf_counter() - start
     if done.returncode:
         return f"status {done.returncode}: {done.stderr.splitlines()[-1]}", False
-    history, problem, overlap = store.history, stored_problem(store), largest_core_overlap(store)
+    history = store.history
+    spectrum = stored_spectrum(store, len(history) - 1, None)
+    overlap, dip = largest_core_overlap(spectrum), options.qsgw and interpolation_dip(spectrum)
+    ghost = overlap > _CORE_GHOST or dip > _DIP_GHOST
     line = (
         f"{len(crystal.numbers_a):2} atoms {seconds:6.1f} s {history[0]['density_steps']:3} steps"
     )
     line += f"  core overlap {overlap:.3f}  LDA gap {HARTREE * history[0]['gap']:.3f} eV"
     if options.qsgw:
         line += f"  QSGW {HARTREE * history[-1]['gap']:.3f} eV"
-        line += f" on {'×'.join(map(str, small))} after {len(history) - 1} iterations"
+        line += (
+            f" on {'×'.join(map(str, small))} after {len(history) - 1} iterations, dip {dip:.1f} eV"
+        )
     if options.elk:
-        gap = elk_gap(crystal, problem.density_mesh.shape, options.out / f"{file.stem}-elk")
+        gap = elk_gap(crystal, spectrum.mesh().shape, options.out / f"{file.stem}-elk")
         line += f"  Elk {gap:.3f} eV"
-    return line + "  GHOST" * (overlap > _GHOST), overlap <= _GHOST
+    return line + "  GHOST" * ghost, not ghost
 
 
 def main() -> int:

@@ -19,7 +19,7 @@ from qsgw_dask.workflow.screening_graph import screening_graph
 
 NOTES = {
     "create": "empty arrays",
-    "ImΠ": "one k-batch: Z,\nthen Σ w Z Z*",
+    "Z+ImΠ": "one k-batch: Z,\nthen Σ w Z Z*",
     "sum": "over k",
     "Hilbert": "Im Π → Π(ω),\ninto arrays/pi",
     "W": "one ω-block: symmetrise,\nWc = (1 − Π)⁻¹ − 1",
@@ -41,7 +41,7 @@ lines = [
         [*each_task(on_mesh, NOTES), node("w", "arrays/w", "Zarr", STORED)],
     ),
     *frame("the offset point near Γ", each_task(offset, NOTES)),
-    *(edge("states", key) for key in named(on_mesh | offset, "ImΠ")),
+    *(edge("states", key) for key in named(on_mesh | offset, "Z+ImΠ")),
     *(edge(key, "w", INDIRECT) for key in named(on_mesh, "W")),
 ]
 draw(__file__, "Screening: silicon, 2×2×2. Each blue box is a task.", lines)

@@ -12,6 +12,7 @@ from qsgw_dask.workflow.tasks import task
 NOTES = {
     "Σcore": "once a run",
     "Vxc": "of the density",
+    "Σ(q)": "into arrays/sigma",
     "static_Σ": "one k: symmetrise, add the\nheads, Σ − Vxc in orbitals",
     "ΔVxc": "all k, to the\ncycle manager",
 }

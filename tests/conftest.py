@@ -42,6 +42,7 @@ def crystals():
     return {
         "cubic": crystal(6.0 * np.eye(3), [[0, 0, 0]], [14]),
         "zincblende": crystal(4.12 * (1 - np.eye(3)), pair, [14, 6]),
+        "rocksalt": crystal(5.7 * (1 - np.eye(3)), [[0, 0, 0], [0.5, 0.5, 0.5]], [3, 53]),
         "wurtzite": crystal(hexagonal(5.8, 9.5), wurtzite, [14, 14, 6, 6]),
         "helix": crystal(hexagonal(7.0, 8.0), helix, [14, 14, 14]),
         "monoclinic": crystal([[5.0, 0, 0], [0, 6.1, 0], [1.7, 0, 7.3]], [[0, 0, 0]], [14]),

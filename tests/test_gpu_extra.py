@@ -81,6 +81,7 @@ def test_cupy_has_the_ufuncs_and_constants():
     for name in names.UFUNCS:
         assert isinstance(getattr(cupy, name), cupy.ufunc), name
         assert getattr(cupy, name).nin == getattr(np, name).nin, name
+    assert parameters(cupy.add.at)[0] == ["a", "indices", "b"]
     for name in names.CONSTANTS:
         assert getattr(cupy, name) is getattr(np, name), name
 

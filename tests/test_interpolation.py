@@ -111,6 +111,23 @@ def test_bands_are_the_same_over_a_star(case):
         assert_allclose(case.levels(moved)[0], case.levels(kpoint)[0], rtol=0, atol=1e-6)
 
 
+def test_no_state_is_pulled_far_down_between_the_points_of_a_coarse_mesh(model_of):
+    """Lithium iodide has about as many states in the window as it has orbitals."""
+    case = Case(model_of("rocksalt"), (2, 2, 2))
+    bases = [basis_at(case.model, (x, y, 0)) for x in (0.25, 0.5) for y in (0.125, 0.25)]
+
+    def lowest(matrices_sbb):
+        return HARTREE * min(np.linalg.eigvalsh(each).min() for each in matrices_sbb)
+
+    def unguarded(basis):
+        matrix_scc = case.lattice.orbital_matrices(basis.waves.kpoint)[:-1]
+        return from_orbitals(case.model, basis, case.correction.constant_s, matrix_scc)
+
+    exact = lowest(case.exact(each.waves.kpoint)[1] for each in bases)
+    assert lowest(map(unguarded, bases)) < exact - 10
+    assert lowest(interpolate(case.model, each, case.lattice) for each in bases) > exact - 3
+
+
 def test_a_constant_is_exact_for_every_state_everywhere(sic):
     case = Case(sic, (2, 2, 2), share=0.0, shift=0.07)
     basis, exact_bb = case.exact((0.11, 0.23, -0.31))

@@ -64,7 +64,9 @@ def host_seconds(problem: Problem, sizes: Sizes) -> dict[str, float]:
     matrix = Operator(change.spheres, core.planes_sg)
     timed("density", valence_density, model, matrix)
     correction = made_up_correction(problem, sizes)
-    lattice = timed("Fourier", to_lattice, model, problem.mesh, correction)
+    lattice = timed(
+        "Fourier", to_lattice, model, problem.mesh, correction, list(correction.matrix_skcc[0])
+    )
     timed("ΔVxc at k", lattice.orbital_matrices, np.full(3, 0.1))
 
     def mixer(vector: np.ndarray, depth: int) -> Anderson:

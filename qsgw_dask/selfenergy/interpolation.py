@@ -4,9 +4,14 @@ Above an energy window ΔVxc is a constant. The rest, between orbitals that are 
 window, is short-ranged and is Fourier-interpolated. It returns to the states of another k by a
 pseudo-inverse of their overlaps with the orbitals. So the orbitals need not span the states, only
 tell them apart, and what only the APWs express is kept.
+
+The pseudo-inverse would magnify the errors of the interpolation, and on a coarse mesh pull high
+states into the gap. So the identity is interpolated too. Its error is known at every k, and each
+direction fades into the constant as far as that error outweighs its norm.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,7 +19,7 @@ import numpy as np
 
 from qsgw_dask.crystal.lattice import shortest_images
 from qsgw_dask.crystal.mesh import Mesh, mesh_steps
-from qsgw_dask.hamiltonian.basis import Basis
+from qsgw_dask.hamiltonian.basis import Basis, make_basis
 from qsgw_dask.hamiltonian.model import Model
 
 _TAPER_START = 0.4
@@ -42,7 +47,8 @@ class Correction:
 
 @dataclass(frozen=True, eq=False)
 class LatticeCorrection:
-    """ΔVxc between orbitals in the home cell and in each cell j of the supercell.
+    """ΔVxc between orbitals in the home cell and in each cell j of the supercell. The
+    last matrix of the axis s is that of the identity.
 
     Entry x places the element `element_x` = (cell, atom, atom) at the lattice vector `shift_xx`,
     one of its nearest periodic images, with a weight that shares it among them.
@@ -97,12 +103,27 @@ def make_correction(
     return Correction(constant_s, matrices_skxcc[:, :, 0] - shift_skcc)
 
 
-def to_lattice(model: Model, mesh: Mesh, correction: Correction) -> LatticeCorrection:
-    """Unfold to the whole mesh and transform to the Wigner-Seitz supercell."""
+def orbital_norms(model: Model, basis: Basis) -> np.ndarray:
+    """The identity between the filtered orbitals."""
+    filtered_cb = _filtered(model, basis)
+    return filtered_cb @ filtered_cb.conj().T
+
+
+def to_lattice(
+    model: Model, mesh: Mesh, correction: Correction, norms_k: Sequence[np.ndarray] = ()
+) -> LatticeCorrection:
+    """Unfold to the whole mesh and transform to the Wigner-Seitz supercell.
+
+    `norms_k` saves finding the `orbital_norms` of the irreducible points again.
+    """
     crystal, orbitals = model.cell.crystal, model.orbitals
+    norms_k = norms_k or [orbital_norms(model, make_basis(model, k)) for k in mesh.kpoints_kx]
     unfolded = []
     for parent, number in zip(mesh.parent_j, mesh.operation_j, strict=True):
-        operation, matrix_scc = mesh.operations[number], correction.matrix_skcc[:, parent]
+        operation, matrix_scc = (
+            mesh.operations[number],
+            [*correction.matrix_skcc[:, parent], norms_k[parent]],
+        )
         turn = partial(orbitals.rotate, kpoint=mesh.kpoints_kx[parent], operation=operation)
         halves = (turn(each).T for each in matrix_scc)
         unfolded.append([turn(x if operation.reverses_time else x.conj()) for x in halves])
@@ -128,17 +149,22 @@ def to_lattice(model: Model, mesh: Mesh, correction: Correction) -> LatticeCorre
 
 
 def from_orbitals(
-    model: Model, basis: Basis, constant_s: np.ndarray, matrix_scc: np.ndarray
+    model: Model,
+    basis: Basis,
+    constant_s: np.ndarray,
+    matrix_scc: np.ndarray,
+    identity_cc: np.ndarray | None = None,
 ) -> np.ndarray:
-    """ΔVxc as [spin, b, b]."""
-    window_b = window(model, basis)
-    count = np.count_nonzero(window_b)
-    filtered_cb = (basis.overlap_cb * window_b)[:, :count]
-    norm_x, directions_bx = np.linalg.eigh(basis.symmetric(filtered_cb.conj().T @ filtered_cb))
-    inverse_bb = (directions_bx * (norm_x / (norm_x**2 + _LEAST_NORM**2))) @ directions_bx.conj().T
-    dual_cb = filtered_cb @ inverse_bb
+    """ΔVxc as [spin, b, b]. Between the points of the mesh, give the interpolated identity too."""
+    filtered_cb = _filtered(model, basis)
+    norm_cc, count = filtered_cb @ filtered_cb.conj().T, filtered_cb.shape[1]
+    square_cc = norm_cc @ norm_cc + _LEAST_NORM**2 * np.eye(len(norm_cc))
+    if identity_cc is not None:
+        error_cc = identity_cc - norm_cc
+        square_cc += error_cc @ error_cc
+    dual_cb = np.linalg.solve(square_cc, norm_cc @ filtered_cb)
     within_sbb = basis.symmetric(dual_cb.conj().T @ matrix_scc @ dual_cb)
-    result_sbb = constant_s[:, None, None] * np.eye(len(window_b), dtype=within_sbb.dtype)
+    result_sbb = constant_s[:, None, None] * np.eye(len(basis.energy_b), dtype=within_sbb.dtype)
     result_sbb[:, :count, :count] += within_sbb
     return result_sbb
 
@@ -148,4 +174,10 @@ def interpolate(model: Model, basis: Basis, correction: LatticeCorrection | None
     if correction is None:
         return np.zeros((1, 1, 1))
     matrix_scc = correction.orbital_matrices(basis.waves.kpoint)
-    return from_orbitals(model, basis, correction.constant_s, matrix_scc)
+    return from_orbitals(model, basis, correction.constant_s, matrix_scc[:-1], matrix_scc[-1])
+
+
+def _filtered(model: Model, basis: Basis) -> np.ndarray:
+    """The overlaps of the filtered orbitals with the basis functions in the window."""
+    window_b = np.trim_zeros(window(model, basis), "b")
+    return basis.overlap_cb[:, : len(window_b)] * window_b

@@ -135,7 +135,7 @@ class Footprint:
         sizes, route = self.sizes, self._route
         mixed = min(blocks.mixed, sizes.quasiparticles)
         if route.axis is None:
-            gathered, copies = 2 * item * GATHER_SIZE[self.problem.settings.device], 1.5
+            gathered, copies = 2.0 * item * GATHER_SIZE[self.problem.settings.device], 1.5
         else:
             gathered, copies = item * mixed * route.operations / (2 if route.real else 8), 4
         block = copies * item * sizes.products * mixed * bands

@@ -15,7 +15,7 @@ from qsgw_dask.hamiltonian.model import Model, make_model
 from qsgw_dask.products.spheres import make_product_basis
 from qsgw_dask.screening.offset_gamma import dielectric_tensor, head_weight
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
-from qsgw_dask.selfenergy.interpolation import Correction, to_lattice
+from qsgw_dask.selfenergy.interpolation import Correction, orbital_norms, to_lattice
 from qsgw_dask.selfenergy.static import Heads
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
@@ -116,7 +116,9 @@ class Stages:
     def on_lattice(self, correction: Correction, mesh: Mesh | None = None) -> Delayed:
         """ΔVxc ready for any k; `mesh` is where it was computed, if not on this problem's."""
         given = constant("mesh", mesh or self.problem.mesh), constant("ΔVxc", correction)
-        return self.runner.persist([task("Fourier", to_lattice, self.model, *given)])[0]
+        own = self.bases[: self.problem.irreducible] if mesh is None else []
+        norms_k = [task("norms", orbital_norms, self.model, each) for each in own]
+        return self.runner.persist([task("Fourier", to_lattice, self.model, *given, norms_k)])[0]
 
     def step(self, bands: Bands, iteration: int) -> Step:
         return Step(self.problem, self.blocks, self._context, bands, iteration)
