@@ -13,12 +13,12 @@ from qsgw_dask.units import HARTREE
 _SPECIES = "/usr/share/elk-lapw/species/"
 # The functional is libxc's exchange with VWN's correlation.
 _SETTINGS = {"tasks": 0, "xctype": "100 1 7", "rgkmax": 8.0, "gmaxvr": 14.0, "lmaxo": 7}
-# Without these further radial functions, the d states of calcium are 0.1 eV too high.
-_SETTINGS |= {"nxoapwlo": 1, "lorbcnd": ".true."}
+# More radial functions are better for empty d states, but give some elements ghosts.
+BASES = {"stock": {}, "extended": {"nxoapwlo": 1, "lorbcnd": ".true."}}
 _CONVERGENCE = {"epspot": 1e-4, "epsengy": 1e-3, "swidth": 1e-4}
 
 
-def elk_gap(crystal: Crystal, kmesh: tuple[int, int, int], folder: Path) -> float:
+def elk_gap(crystal: Crystal, kmesh: tuple[int, int, int], basis: str, folder: Path) -> float:
     """In eV, on this Γ-centred mesh. A result that `folder` already holds is taken as it is."""
 
     def rows(values: np.ndarray) -> str:
@@ -30,7 +30,12 @@ def elk_gap(crystal: Crystal, kmesh: tuple[int, int, int], folder: Path) -> floa
         own_ax = crystal.fractions_ax[crystal.numbers_a == number]
         atoms += [f"'{chemical_symbols[number]}.in'", str(len(own_ax))]
         atoms.append(rows(np.hstack([own_ax, 0 * own_ax])))
-    blocks = _SETTINGS | _CONVERGENCE | {"sppath": f"'{_SPECIES}'", "avec": rows(crystal.lattice)}
+    blocks = (
+        _SETTINGS
+        | BASES[basis]
+        | _CONVERGENCE
+        | {"sppath": f"'{_SPECIES}'", "avec": rows(crystal.lattice)}
+    )
     blocks |= {"atoms": "\n".join(atoms), "ngridk": " ".join(map(str, kmesh))}
     info = folder / "INFO.OUT"
     if not info.exists() or "Convergence targets achieved" not in info.read_text():

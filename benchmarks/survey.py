@@ -1,6 +1,6 @@
 """Run every structure file of a folder at the default settings, and look for ghost states.
 
-    python benchmarks/survey.py FOLDER -o RUNS [--qsgw] [--elk] [--only NAME ...]
+    python benchmarks/survey.py FOLDER -o RUNS [--qsgw] [--elk BASIS] [--only NAME ...]
 
 This is plain LDA, or with --qsgw a converged run on a small mesh. The runs stay in RUNS, so the
 same command goes on where it was stopped. A crystal that fails is reported, and the others run.
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from dask.system import CPU_COUNT
-from elk import elk_gap
+from elk import BASES, elk_gap
 
 from qsgw_dask.crystal.mesh import Mesh, mesh_for_length
 from qsgw_dask.crystal.symmetry import space_group
@@ -105,7 +105,12 @@ def survey(file: Path, options: argparse.Namespace) -> tuple[str, bool]:
             f" on {'×'.join(map(str, small))} after {len(history) - 1} iterations, dip {dip:.1f} eV"
         )
     if options.elk:
-        gap = elk_gap(crystal, spectrum.mesh().shape, options.out / f"{file.stem}-elk")
+        gap = elk_gap(
+            crystal,
+            spectrum.mesh().shape,
+            options.elk,
+            options.out / f"{file.stem}-elk-{options.elk}",
+        )
         line += f"  Elk {gap:.3f} eV"
     return line + "  GHOST" * ghost, not ghost
 
@@ -115,7 +120,7 @@ def main() -> int:
     parser.add_argument("folder", type=Path)
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="RUNS")
     parser.add_argument("--qsgw", action="store_true", help="converge QSGW on a small mesh")
-    parser.add_argument("--elk", action="store_true", help="also get the LDA gap from Elk")
+    parser.add_argument("--elk", choices=BASES, help="also get Elk's LDA gap, in this basis")
     parser.add_argument("--only", nargs="+", default=[""], metavar="NAME", help="starts of names")
     parser.add_argument("--jobs", type=int, default=CPU_COUNT, help="crystals at once")
     options = parser.parse_args()
