@@ -227,19 +227,25 @@ def test_fifty_kills_at_random_moments(tmp_path):
         while True:
             with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
                 process.wait(chance.uniform(0, 0.6 * length) if kills.total() < 50 else 600)
+            if process.poll() == 0:
                 break
-            # The workers are the children of the fork server.
-            workers = [x for x in members(process) if process.pid not in (x.pid, x.ppid())]
-            target = chance.choice(["client", "everything", *["worker"] * bool(workers)])
-            kills[target] += 1
-            if target == "worker":
-                chance.choice(workers).kill()
-                continue
-            (os.kill if target == "client" else os.killpg)(process.pid, signal.SIGKILL)
-            process.wait()
+            if process.poll() is None:
+                # The workers are the children of the fork server.
+                workers = [x for x in members(process) if process.pid not in (x.pid, x.ppid())]
+                target = chance.choice(["client", "everything", *["worker"] * bool(workers)])
+                kills[target] += 1
+                if target == "worker":
+                    chance.choice(workers).kill()
+                    continue
+                (os.kill if target == "client" else os.killpg)(process.pid, signal.SIGKILL)
+                process.wait()
+            else:
+                # A worker is replaced only once it has started.
+                assert "error: the workers did not start" in (
+                    log := (folder / "log").read_text()
+                ), log
             wait_until(lambda process=process: not members(process), 30)
             process = start(folder, "--workers=2")
-        assert process.wait() == 0, (folder / "log").read_text()
         errors.append(assert_undisturbed(qsgw_dask.open_run(folder / "BN.zarr"), None))
     print(f"{dict(kills)} in {len(errors)} runs, which differ by {max(errors) / MEV:.4f} meV")
     assert len(kills) == 3

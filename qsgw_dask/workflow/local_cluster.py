@@ -12,6 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import LocalCluster
 from distributed.system import MEMORY_LIMIT
 
+from qsgw_dask.errors import CalculationError
 from qsgw_dask.settings import Settings
 from qsgw_dask.workflow import fork_server
 from qsgw_dask.workflow.footprint import RESULT_SHARE
@@ -42,14 +43,18 @@ def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
     with dask.config.set(_LOCAL_CONFIGURATION | method), main_module_hidden():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port 8787 is already in use")
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=int(memory),
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:8787",
-                silence_logs=logging.CRITICAL,
-            )
+            try:
+                cluster = LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    memory_limit=int(memory),
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:8787",
+                    silence_logs=logging.CRITICAL,
+                )
+            except RuntimeError as error:
+                cause = error.__cause__ or error
+                raise CalculationError(f"the workers did not start: {cause}") from error
         with cluster:
             yield cluster
 
