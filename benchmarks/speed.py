@@ -71,21 +71,24 @@ def compare(
 
 
 def superlattice(folder: Path, cores: int, rates: Rates, silicon: EcaljResult | None) -> None:
-    """One iteration of eight atoms: on all cores in 2 GB each, and on one with ample memory."""
+    """One iteration of eight atoms: on all cores, on one, and on all in 2 GB each."""
     common = EXAMPLES / "InAs2GaSb2.vasp", "--kmesh", 4, 4, 1, "--iterations", 1
-    capped = shown_run(
-        "8 atoms, 2 GB", folder, rates, *common, "--workers", cores, "--memory", "2GB"
-    )
-    seconds = capped.run.dataset.seconds[1].sum().item()
-    print(f"  the iteration, with the bases of v and W: {seconds:.1f} s")
-    if silicon:
-        print(f"  that is {seconds / silicon.iteration_seconds:.1f} of ecalj's iterations of Si")
-    one_core = {name: rate / cores for name, rate in rates.items()}
-    alone = shown_run(
-        "8 atoms, one worker", folder, one_core, *common, "--workers", 1, "--memory", "16GB"
-    )
-    print(f"  {cores} workers are {alone.seconds / capped.seconds:.2f} times as fast")
-    print(f"  the energies differ by {capped.difference(alone)}")
+
+    def shown(workers: int, memory: str) -> TimedRun:
+        own = {name: rate * workers / cores for name, rate in rates.items()}
+        label = f"8 atoms, {workers} × {memory}"
+        run = shown_run(label, folder, own, *common, "--workers", workers, "--memory", memory)
+        seconds = run.run.dataset.seconds[1].sum().item()
+        print(f"  the iteration, with the bases of v and W: {seconds:.1f} s")
+        if silicon:
+            print(
+                f"  that is {seconds / silicon.iteration_seconds:.1f} of ecalj's iterations of Si"
+            )
+        return run
+
+    capped, alone, together = shown(cores, "2GB"), shown(1, "16GB"), shown(cores, "8GB")
+    print(f"  {cores} workers are {alone.seconds / together.seconds:.2f} times as fast as one")
+    print(f"  in 2 GB the energies differ by {capped.difference(alone)}")
 
 
 def main() -> None:
