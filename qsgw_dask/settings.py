@@ -65,6 +65,7 @@ class Settings:
     structure_index: int | None = None
     keep: tuple[str, ...] = ()
     overwrite: bool = False
+    warm_start: str | None = None
     workers: int | None = None
     memory: int | None = None
     device: str = "cpu"
@@ -281,6 +282,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "structure_index": _whole(),
     "keep": lambda value: tuple(map(_choice("z", "pi", "w"), _items(value))),
     "overwrite": _switch,
+    "warm_start": _path,
     "workers": _whole(1),
     "memory": _memory,
     "device": _choice("cpu", "gpu"),

@@ -31,10 +31,8 @@ class Case:
         self.model, self.share, self.shift = model, share, shift
         self.mesh = reduce_mesh(shape, with_time_reversal(cell.operations))
         self.xc = local_operator(model, xc_potential(cell, starting_density(cell)))
-        matrices, edges = zip(*map(self.between_orbitals, self.mesh.kpoints_kx), strict=True)
-        self.correction = make_correction(
-            np.array([matrices]), np.array([edges]), self.mesh.weights_k
-        )
+        points = [[self.between_orbitals(kpoint)] for kpoint in self.mesh.kpoints_kx]
+        self.correction = make_correction(points, self.mesh.weights_k)
         self.lattice = to_lattice(model, self.mesh, self.correction)
 
     def exact(self, kpoint):

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from qsgw_dask.cli import doctor, plan, report, run, views
+from qsgw_dask.cli import converge, doctor, plan, report, run, views
 from qsgw_dask.cli.parser import BAD_INPUT, FAILED, Parser
 from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.workflow import fork_server
@@ -49,6 +49,6 @@ def _parser() -> Parser:
     parser = Parser(prog="qsgw", description="All-electron quasiparticle self-consistent GW.")
     parser.add_argument("--version", action="version", version=version("qsgw-dask"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (run, plan, report, views, doctor):
+    for module in (run, converge, plan, report, views, doctor):
         module.add_commands(commands)
     return parser

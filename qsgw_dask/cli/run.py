@@ -16,11 +16,11 @@ def add_commands(commands: Commands) -> None:
     add_input(parser, "the store; named after INPUT by default")
 
 
-def add_input(parser: argparse.ArgumentParser, store_help: str) -> None:
+def add_input(parser: argparse.ArgumentParser, store_help: str, out: str = "RUN.zarr") -> None:
     parser.add_argument(
         "input", metavar="INPUT", help="a structure file, or a TOML file of settings"
     )
-    parser.add_argument("-o", "--out", metavar="RUN.zarr", help=store_help)
+    parser.add_argument("-o", "--out", metavar=out, help=store_help)
     _add_settings(parser)
 
 
@@ -44,6 +44,7 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("store and resources").add_argument
     add("--keep", nargs="+", metavar="z|pi|w", help="leave these arrays in the store")
     add("--overwrite", **switch, help="replace the run in the store")
+    add("--warm-start", metavar="RUN.zarr", help="take the first ΔVxc from this run of the crystal")
     add_resources(add)
     add("--tls", nargs=3, metavar=("CA", "CERT", "KEY"), help="PEM files for a tls:// scheduler")
     add("--device", metavar="cpu|gpu", help="where the GW tasks run; cpu by default")

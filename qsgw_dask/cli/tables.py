@@ -27,6 +27,20 @@ def history_text(report: dict[str, Any]) -> str:
     return f"{_aligned(rows)}\n{report['formula']}: {state} after {count}, gap {gap:.3f} eV"
 
 
+def extrapolation_text(result: dict[str, Any]) -> str:
+    rows: list[Sequence[Any]] = [("mesh", "accuracy", "iterations", "gap (eV)")]
+    for run in result["runs"]:
+        rows.append(
+            ("×".join(map(str, run["kmesh"])), run["accuracy"], run["iterations"], run["gap"])
+        )
+    parts = (
+        "Limit of the meshes: {mesh_limit:.3f} ± {mesh_error:.3f} eV\n"
+        "Shift by the preset: {preset_shift:+.3f} ± {preset_error:.3f} eV\n"
+        "{formula}: gap {gap:.3f} ± {error:.3f} eV"
+    )
+    return f"{_aligned(rows)}\n{parts.format(**result)}"
+
+
 def choice_text(
     report: dict[str, Any], iteration: int, fraction: float | None, spin_orbit: bool
 ) -> str:

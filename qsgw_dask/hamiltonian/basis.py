@@ -114,6 +114,21 @@ def operator_matrices(model: Model, waves: Waves, operator: Operator) -> np.ndar
     return np.array(results)
 
 
+def overlap_between(model: Model, waves: Waves, other: Model, other_waves: Waves) -> np.ndarray:
+    """⟨ψ_n|ψ′_m⟩ at one k, for two models with the same spheres."""
+    grid = max(model.cell, other.cell, key=lambda cell: cell.plane_cutoff).grid
+    planes_gm = grid.convolve(
+        grid.step, waves.miller_gx, other_waves.miller_gx, other_waves.plane_gn
+    )
+    overlap_nm = waves.plane_gn.conj().T @ planes_gm
+    for atom, (own, its) in enumerate(zip(model.augmentation_a, other.augmentation_a, strict=True)):
+        radial_ff = (own.radial_fr * own.mesh.weights) @ its.radial_fr.T
+        left_un = waves.sphere_un[model.layout.slices[atom]]
+        right_um = other_waves.sphere_un[other.layout.slices[atom]]
+        overlap_nm += left_un.conj().T @ own.channels.expand(radial_ff, its.channels) @ right_um
+    return overlap_nm
+
+
 def _contracted(model: Model, kpoint: np.ndarray) -> Waves:
     """The orbitals' Bloch sums, then the APWs."""
     cell, lmax = model.cell, model.cell.cutoffs.lmax

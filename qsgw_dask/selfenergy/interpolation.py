@@ -94,9 +94,13 @@ def to_orbitals(
 
 
 def make_correction(
-    matrices_skxcc: np.ndarray, edge_skx: np.ndarray, weights_k: np.ndarray
+    points: Sequence[Sequence[tuple[np.ndarray, ...]]], weights_k: np.ndarray
 ) -> Correction:
-    """Join the results of `to_orbitals`."""
+    """Join the results [k][spin] of `to_orbitals`."""
+    matrices_skxcc, edge_skx = (
+        np.array([[spin[part] for spin in point] for point in points]).swapaxes(0, 1)
+        for part in range(2)
+    )
     value_s, weight_s = np.einsum("skx,k->xs", edge_skx, weights_k)
     constant_s = value_s / np.maximum(weight_s, 1e-12)
     shift_skcc = constant_s[:, None, None, None] * matrices_skxcc[:, :, 1]

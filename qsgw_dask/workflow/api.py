@@ -31,6 +31,7 @@ from qsgw_dask.workflow.progress.performance import performance_report, report_p
 from qsgw_dask.workflow.restore import check_same_physics, description, stored_problem
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.stages import Stages
+from qsgw_dask.workflow.warm_start import read_source
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -60,6 +61,9 @@ def run_cycle(
         CheckedStore(store.path).check_hamiltonian()
         check_same_physics(store, crystal, settings)
     problem = stored_problem(store, settings) if resuming else make_problem(crystal, settings)
+    start = None
+    if settings.warm_start is not None and not (resuming and len(store.history) > 1):
+        start = read_source(Path(settings.warm_start), problem, store.path)
     if client is None and settings.scheduler is None and settings.device == "cpu":
         plan_blocks(problem, *planned_resources(settings))
 
@@ -81,7 +85,8 @@ def run_cycle(
             for notice in (*notices, *_overview(problem, store)):
                 monitor.notice(notice)
             stack.enter_context(monitor.on_dashboard(connected))
-            for summary in cycle(Stages(Runner(connected, monitor), problem, blocks, store), limit):
+            stages = Stages(Runner(connected, monitor), problem, blocks, store)
+            for summary in cycle(stages, limit, start):
                 monitor.finish_iteration(summary)
         elif report is not None:
             notify("There is nothing left to run, so no performance report is written")

@@ -8,19 +8,25 @@ from typing import Any
 import numpy as np
 
 from qsgw_dask.selfenergy.interpolation import Correction
+from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.spheres.mixing import Anderson
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
 from qsgw_dask.workflow.density_graph import Ground
+from qsgw_dask.workflow.restore import Snapshot
 from qsgw_dask.workflow.stages import Stages
 from qsgw_dask.workflow.states_graph import Bands
+from qsgw_dask.workflow.warm_start import borrowed_correction
 
 TOLERANCE = 0.005 / HARTREE
 DEFAULT_LIMIT = 25
 
 
-def cycle(stages: Stages, limit: int) -> Iterator[dict[str, Any]]:
-    """Go on from the store's last finished iteration, and yield the summary of each new one."""
+def cycle(stages: Stages, limit: int, source: Snapshot | None = None) -> Iterator[dict[str, Any]]:
+    """Go on from the store's last finished iteration, and yield the summary of each new one.
+
+    With a `source`, the first update is its ΔVxc. That is no GW step, and has no change.
+    """
     store, shape = stages.store, (stages.problem.cell.spins, stages.problem.irreducible)
     if store.history:
         bands = stages.states(store.read(0, "density"), None)
@@ -36,6 +42,11 @@ def cycle(stages: Stages, limit: int) -> Iterator[dict[str, Any]]:
     density, given, mixer = store.read(last, "density"), _given(store, last), _stored_mixer(store)
     if last:
         bands = stages.states(density, stages.on_lattice(Correction.of(given, shape)))
+    elif source is not None:
+        given = borrowed_correction(stages, source).vector()
+        ground, bands = _relaxed(stages, density, Correction.of(given, shape))
+        density, none = ground.density, np.zeros((len(TERMS), *shape, 1))
+        yield _finish(stages, ground, bands, None, correction=given, unmixed=given, diagonals=none)
     while not is_finished(store, limit):
         # Z and the averaged Π are written only on the way, so a step that keeps them starts afresh.
         store.prune_arrays(spare_step={"z", "pi"}.isdisjoint(stages.problem.settings.keep))
@@ -50,10 +61,8 @@ def cycle(stages: Stages, limit: int) -> Iterator[dict[str, Any]]:
         mixer = mixer.record(np.broadcast_to(given, result.shape), result)
         given = replace(mixer, share=_damping(store, change)).propose()
 
-        correction = stages.on_lattice(Correction.of(given, shape))
-        ground = stages.density(density, correction)
+        ground, bands = _relaxed(stages, density, Correction.of(given, shape))
         density = ground.density
-        bands = stages.states(density, correction)
         arrays = {"correction": given, "unmixed": result, "diagonals": update.diagonal_xskn}
         yield _finish(stages, ground, bands, change, **arrays)
     store.prune_arrays(finished=True)
@@ -64,12 +73,18 @@ def is_finished(store: RunStore, limit: int) -> bool:
     return len(history) > limit or (bool(history) and history[-1]["converged"])
 
 
+def _relaxed(stages: Stages, guess: np.ndarray, correction: Correction) -> tuple[Ground, Bands]:
+    on_lattice = stages.on_lattice(correction)
+    ground = stages.density(guess, on_lattice)
+    return ground, stages.states(ground.density, on_lattice)
+
+
 def _damping(store: RunStore, change: float) -> float:
     """Smaller steps after each rise of the change.
 
     A state close to a pole of Σ, as coarse meshes have them, would otherwise swing across it.
     """
-    changes = [*(each["change"] for each in store.history[1:]), change]
+    changes = [*(each["change"] for each in store.history if each["change"] is not None), change]
     return max(0.3, 0.6 ** sum(after > before for before, after in pairwise(changes)))
 
 
@@ -81,9 +96,10 @@ def _given(store: RunStore, iteration: int) -> np.ndarray:
 def _stored_mixer(store: RunStore) -> Anderson:
     """A whole residual is added, so the first update is taken as it is."""
     mixer = Anderson(share=1.0, depth=5)
-    for iteration in range(len(store.history) - 1):
-        result = store.read(iteration + 1, "unmixed")
-        mixer = mixer.record(np.broadcast_to(_given(store, iteration), result.shape), result)
+    for iteration, summary in enumerate(store.history):
+        if summary["change"] is not None:
+            given, result = _given(store, iteration - 1), store.read(iteration, "unmixed")
+            mixer = mixer.record(np.broadcast_to(given, result.shape), result)
     return mixer
 
 

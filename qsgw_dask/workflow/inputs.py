@@ -60,6 +60,8 @@ def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
     def anchored(path: Any) -> Any:
         return os.path.join(folder, path) if isinstance(path, str) and path else path
 
+    if "warm_start" in table:
+        table["warm_start"] = anchored(table["warm_start"])
     if isinstance(table.get("tls"), list):
         table["tls"] = list(map(anchored, table["tls"]))
     if isinstance(table.get("cluster"), dict):

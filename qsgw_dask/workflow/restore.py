@@ -64,15 +64,22 @@ def stored_problem(store: RunStore, settings: Settings | None = None) -> Problem
 def check_same_physics(store: RunStore, crystal: Crystal, settings: Settings) -> None:
     stored = store.attributes()
     advice = "choose another output, or replace it with --overwrite"
-    for name, values in _structure(crystal).items():
-        before = stored["structure"][name]
-        if np.shape(before) != np.shape(values) or not np.allclose(before, values, 0, 1e-8):
-            what = "other moments" if name == "moments" else "another structure"
-            raise InputError(f"{store.path} holds a run with {what}; {advice}")
+    if what := other_structure(store, crystal):
+        raise InputError(f"{store.path} holds a run with {what}; {advice}")
     for name in PHYSICS:
         before, now = stored["settings"][name], getattr(settings, name)
         if not np.array_equal(before, now):
             raise InputError(f"{store.path} was run with {name} = {before}, not {now}; {advice}")
+
+
+def other_structure(store: RunStore, crystal: Crystal) -> str | None:
+    """What the stored crystal has in place of this one, if they differ."""
+    stored = store.attributes()["structure"]
+    for name, values in _structure(crystal).items():
+        before = stored[name]
+        if np.shape(before) != np.shape(values) or not np.allclose(before, values, 0, 1e-8):
+            return "other moments" if name == "moments" else "another structure"
+    return None
 
 
 def _structure(crystal: Crystal) -> dict[str, list[Any]]:

@@ -243,12 +243,9 @@ def _static(
 
 
 def _update(context: Context, *points: list[tuple[np.ndarray, ...]]) -> Update:
-    matrices_skxcc, edge_skx, diagonal_skxn = (
-        np.array([[spin[part] for spin in point] for point in points]).swapaxes(0, 1)
-        for part in range(3)
-    )
-    correction = make_correction(matrices_skxcc, edge_skx, context.problem.mesh.weights_k)
-    return Update(correction, np.moveaxis(diagonal_skxn, 2, 0))
+    diagonal_ksxn = np.array([[spin[2] for spin in point] for point in points])
+    correction = make_correction(points, context.problem.mesh.weights_k)
+    return Update(correction, diagonal_ksxn.transpose(2, 1, 0, 3))
 
 
 def _change(

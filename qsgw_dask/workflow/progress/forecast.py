@@ -14,23 +14,23 @@ def time_left(
     history: Sequence[dict[str, Any]], tolerance: float, limit: int, spent: float = 0.0
 ) -> str:
     """`history` is the store's, and `spent` the seconds that the present iteration has had."""
-    updates = history[1:]
+    updates, done = [each for each in history if each["change"] is not None], len(history) - 1
     if not updates:
-        return "unknown until iteration 1 has finished"
+        return f"unknown until iteration {max(done, 0) + 1} has finished"
     each = median(
         sum(seconds for name, seconds in entry["seconds"].items() if name not in SET_UP_STAGES)
         for entry in updates[-_RECENT:]
     )
     if spent > 2 * each:
         return f"unknown: this iteration is taking far longer than the usual {duration(each)}"
-    allowed = limit - len(updates)
+    allowed = limit - done
     needed = iterations_needed([entry["change"] for entry in updates], tolerance)
     count = min(needed or allowed, allowed)
     left = duration(max(count * each - min(spent, each), 1))
     if needed is None and allowed > 1:
         cause = "is not falling" if len(updates) > 1 else "has only one value yet"
         return f"unknown: the change {cause}; about {left} if it goes on to iteration {limit}"
-    return f"about {left}, to iteration {len(updates) + count}"
+    return f"about {left}, to iteration {done + count}"
 
 
 def iterations_needed(changes: Sequence[float], tolerance: float) -> int | None:

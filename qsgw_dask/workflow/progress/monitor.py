@@ -130,7 +130,7 @@ class Monitor(Display):
         facts |= {"gap": "not yet known", "change": "not yet known"} if ending is None else {}
         if history:
             facts |= results(history[-1], is_magnetic(history))
-        if len(history) > 1:
+        if history and history[-1]["change"] is not None:
             facts["change"] += f"; the cycle stops below {self._tolerance * HARTREE * 1000:g} meV"
         if ending is None:
             spent = now - self._iteration_start

@@ -1,0 +1,74 @@
+"""The ΔVxc of another run of the same crystal, carried to this run's mesh and basis."""
+
+from pathlib import Path
+
+import numpy as np
+
+from qsgw_dask.errors import InputError
+from qsgw_dask.hamiltonian.basis import Basis, make_basis, overlap_between
+from qsgw_dask.hamiltonian.model import Model
+from qsgw_dask.selfenergy.interpolation import (
+    Correction,
+    LatticeCorrection,
+    interpolate,
+    make_correction,
+    to_lattice,
+    to_orbitals,
+    window_size,
+)
+from qsgw_dask.store.checked import CheckedStore
+from qsgw_dask.workflow.problem import Problem
+from qsgw_dask.workflow.restore import Snapshot, other_structure, snapshot, stored_problem
+from qsgw_dask.workflow.stages import Stages, model_of
+from qsgw_dask.workflow.tasks import constant, task
+
+
+def read_source(path: Path, problem: Problem, out: Path) -> Snapshot:
+    """The last iteration of the run in `path`, if `problem` can start from it."""
+    if path.resolve() == out.resolve():
+        raise InputError(f"warm_start and the output are both {path}; choose another output")
+    store = CheckedStore(path)
+    store.check_hamiltonian()
+    if what := other_structure(store, problem.cell.crystal):
+        raise InputError(f"cannot start from {path}: it holds a run with {what}")
+    source, last = stored_problem(store), len(store.history) - 1
+    if last < 1 or source.settings.fraction == 0:
+        raise InputError(f"cannot start from {path}: it has no ΔVxc")
+    if source.cell.division.radii != problem.cell.division.radii:
+        raise InputError(f"cannot start from {path}: its spheres have other radii")
+    return snapshot(store, source, last)
+
+
+def borrowed_correction(stages: Stages, source: Snapshot) -> Correction:
+    """Scaled to this run's fraction."""
+    problem = stages.problem
+    with stages.runner.stage("warm_start"):
+        given = task("warm_start", _rebuilt, constant("warm_start", source))
+        points = [
+            task("warm_start", _carried, given, stages.model, basis)
+            for basis in stages.bases[: problem.irreducible]
+        ]
+        joined = task("ΔVxc", make_correction, points, problem.mesh.weights_k)
+        [correction] = stages.runner.compute([joined], points)
+    scale = problem.settings.fraction / source.problem.settings.fraction
+    return Correction(scale * correction.constant_s, scale * correction.matrix_skcc)
+
+
+def _rebuilt(source: Snapshot) -> tuple[Model, LatticeCorrection]:
+    assert source.correction is not None
+    model = model_of(source.problem.cell, source.reference, source.reference_fermi)
+    return model, to_lattice(model, source.problem.mesh, source.correction)
+
+
+def _carried(
+    given: tuple[Model, LatticeCorrection], model: Model, basis: Basis
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The constant needs no basis, so only the rest goes through the overlaps of the two."""
+    (source, correction), count = given, window_size(model, basis)
+    other = make_basis(source, basis.waves.kpoint)
+    overlap_nb = overlap_between(model, basis.waves[:count], source, other.waves)
+    constant_s = correction.constant_s[:, None, None]
+    rest_sbb = interpolate(source, other, correction) - constant_s * np.eye(len(other.waves))
+    difference_snn = overlap_nb @ rest_sbb @ overlap_nb.conj().T + constant_s * np.eye(count)
+    lowest_bn = np.eye(len(basis.waves), count)
+    return [to_orbitals(model, basis, lowest_bn, each) for each in difference_snn]
