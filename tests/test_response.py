@@ -8,24 +8,18 @@ from functools import cache
 import numpy as np
 import pytest
 from ase.build import bulk
-from distributed import Client
 from test_results_runs import silicon, tiny_run
+from workflow_runs import client_in_process
 
 import qsgw_dask
 from qsgw_dask import InputError, Run
 from qsgw_dask.cli import main
 
 
-def one_thread():
-    return Client(
-        processes=False, n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0"
-    )
-
-
 @cache
 def result(name, run=silicon, **arguments):
     method = getattr(run(), name)
-    with one_thread() as client:
+    with client_in_process() as client:
         return method(client=client, **arguments)
 
 
@@ -121,7 +115,7 @@ def test_a_mesh_of_lower_symmetry_gives_what_no_symmetry_gives(tmp_path):
 
 
 def test_a_revisit_takes_no_symmetry_that_the_hamiltonian_lacks():
-    with tempfile.TemporaryDirectory() as folder, one_thread() as client:
+    with tempfile.TemporaryDirectory() as folder, client_in_process() as client:
         settings = {"kmesh": (2, 1, 1), "density_kmesh": (2, 2, 2), "accuracy": "fast"}
         run = qsgw_dask.run(bulk("Si", a=5.431), folder, client=client, iterations=1, **settings)
         states = run.lifetimes((2, 2, 2), client=client)
