@@ -90,12 +90,13 @@ def test_search_finds_a_narrow_valley_that_the_mesh_rates_second():
 
 
 def test_masses_of_silicon_agree_with_a_wide_parabola():
-    masses = silicon().effective_masses(directions=[[0, 0, 1], [1, 0, 0], [1, 1, 1]])
+    run = silicon(3)  # between the points of 2×2×2, ΔVxc is too rough for a curvature
+    masses = run.effective_masses(directions=[[0, 0, 1], [1, 0, 0], [1, 1, 1]])
     assert masses.band.values.tolist() == [1, 2, 3, 4]
     valley, steps = masses.isel(state=-1), np.linspace(-0.05, 0.05, 7)
     for axis, mass in ((2, valley.mass[0]), (0, valley.mass[1])):
-        line_kx = valley.kpoint.values + np.outer(steps, np.linalg.inv(reciprocal(silicon()))[axis])
-        energy_k = silicon().bands(line_kx, points=0, orbitals=None).energy[0, :, 4] / HARTREE
+        line_kx = valley.kpoint.values + np.outer(steps, np.linalg.inv(reciprocal(run))[axis])
+        energy_k = run.bands(line_kx, points=0, orbitals=None).energy[0, :, 4] / HARTREE
         assert mass == pytest.approx(0.5 / np.polyfit(steps * BOHR, energy_k, 2)[0], rel=0.08)
     # Measured by cyclotron resonance: 0.92 and 0.19.
     assert valley.mass[:2].values == pytest.approx([0.92, 0.19], rel=0.15)
@@ -104,6 +105,14 @@ def test_masses_of_silicon_agree_with_a_wide_parabola():
     # The holes are warped, but the trace of their k·p matrix is isotropic.
     assert inverse_nd[2, 0] < 2 * inverse_nd[2, 2] < 0
     assert inverse_nd[:3, 0].sum() == pytest.approx(inverse_nd[:3, 2].sum(), rel=2e-3)
+    assert inverse_nd[1] == pytest.approx(inverse_nd[2], rel=1e-4)  # Δ5 and Λ3
+
+
+def test_masses_of_a_multiplet_do_not_depend_on_the_step(monkeypatch):
+    usual = silicon().effective_masses("G", bands=[1, 2, 3]).mass
+    monkeypatch.setattr("qsgw_dask.analysis.masses._LONGEST_STEP", 5e-4)
+    short = silicon().effective_masses("G", bands=[1, 2, 3]).mass
+    assert short.values == pytest.approx(usual.values, rel=2e-3)
 
 
 def test_branches_of_a_crossing_keep_their_own_curvature():

@@ -126,6 +126,19 @@ def test_no_state_is_pulled_far_down_between_the_points_of_a_coarse_mesh(model_o
     assert lowest(interpolate(case.model, each, case.lattice) for each in bases) > exact - 3
 
 
+def test_curvature_at_a_point_of_a_coarse_mesh(model_of):
+    case = Case(model_of("rocksalt"), (2, 2, 2))
+    full = round(case.model.cell.electrons / 2)
+
+    def edges(kpoint):
+        basis, exact_bb = case.exact(kpoint)
+        both_xbb = np.array([interpolate(case.model, basis, case.lattice)[0], exact_bb])
+        return np.linalg.eigvalsh(np.diag(basis.energy_b) + both_xbb)[:, full - 1 : full + 1]
+
+    found_n, exact_n = edges((0.004, 0.004, 0)) - edges((0, 0, 0))
+    assert_allclose(found_n, exact_n, rtol=0.1)
+
+
 def test_a_constant_is_exact_for_every_state_everywhere(sic):
     case = Case(sic, (2, 2, 2), share=0.0, shift=0.07)
     basis, exact_bb = case.exact((0.11, 0.23, -0.31))

@@ -5,22 +5,20 @@ from functools import cache
 from pathlib import Path
 
 from ase.build import bulk
-from distributed import Client
+from workflow_runs import client_in_process
 
 import qsgw_dask
 
 _FOLDER = tempfile.TemporaryDirectory(prefix="qsgw-results-")
 
 
-def tiny_run(name, atoms, iterations=0, density_kmesh=(4, 4, 4), **settings):
-    with Client(
-        processes=False, n_workers=1, threads_per_worker=1, dashboard_address="127.0.0.1:0"
-    ) as client:
+def tiny_run(name, atoms, iterations=0, kmesh=(2, 2, 2), density_kmesh=(4, 4, 4), **settings):
+    with client_in_process() as client:
         return qsgw_dask.run(
             atoms,
             Path(_FOLDER.name) / f"{name}.zarr",
             client=client,
-            kmesh=(2, 2, 2),
+            kmesh=kmesh,
             density_kmesh=density_kmesh,
             accuracy="fast",
             iterations=iterations,
@@ -29,12 +27,12 @@ def tiny_run(name, atoms, iterations=0, density_kmesh=(4, 4, 4), **settings):
 
 
 @cache
-def silicon():
+def silicon(mesh=2):
     """One update at half strength, in lattice vectors that are not the standard ones."""
     atoms = bulk("Si", a=5.431)
     a, b, c = atoms.cell
     atoms.set_cell([a, b, c + a])
-    return tiny_run("Si", atoms, iterations=1, fraction=0.5)
+    return tiny_run(f"Si-{mesh}", atoms, iterations=1, kmesh=(mesh,) * 3, fraction=0.5)
 
 
 @cache

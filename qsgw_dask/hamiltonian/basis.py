@@ -48,10 +48,12 @@ def make_basis(
     conjugation: Operation | None = None,
     dtype: type = complex,
     device: str = "cpu",
+    gauge: bool = True,
 ) -> Basis:
     """A `conjugation` that fixes `kpoint` leaves every function as it is, which makes H real.
 
-    The waves are found in double precision, and kept as `dtype`.
+    The waves are found in double precision, and kept as `dtype`. Fixing their `gauge` mixes levels
+    that lie within 30 μeV, which is too much for a difference quotient.
     """
     cell, orbitals = model.cell, len(model.orbitals)
     raw = _contracted(model, kpoint)
@@ -83,7 +85,8 @@ def make_basis(
         orthonormal.conj().T @ space.operator(hamiltonian) @ orthonormal
     )
     change = space.coefficients(orthonormal @ vectors)
-    fix_gauge(energy_b, change, raw.sphere_un, conjugation is not None)
+    if gauge:
+        fix_gauge(energy_b, change, raw.sphere_un, conjugation is not None)
     plane_gb = raw.plane_gn[:, :orbitals] @ change[:orbitals]
     plane_gb[:apws] += change[orbitals:]
     waves = Waves(kpoint, raw.miller_gx, plane_gb, raw.sphere_un @ change).astype(dtype)

@@ -6,25 +6,27 @@ pseudo-inverse of their overlaps with the orbitals. So the orbitals need not spa
 tell them apart, and what only the APWs express is kept.
 
 The pseudo-inverse would magnify the errors of the interpolation, and on a coarse mesh pull high
-states into the gap. So the identity is interpolated too. Its error is known at every k, and each
-direction fades into the constant as far as that error outweighs its norm.
+states into the gap. So the identity is interpolated too. Its error is known at every k, and a
+state in which that error is large fades into the constant.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from qsgw_dask.crystal.lattice import shortest_images
 from qsgw_dask.crystal.mesh import Mesh, mesh_steps
+from qsgw_dask.crystal.symmetry import Operation, little_group
 from qsgw_dask.hamiltonian.basis import Basis, make_basis
 from qsgw_dask.hamiltonian.model import Model
 
 _TAPER_START = 0.4
 # Directions in which the filtered orbitals have less norm than this fade into the constant.
 _LEAST_NORM = 0.005
+# Of the interpolated identity, at half weight. What is left of any error is then at most 1.14.
+_LARGEST_ERROR = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +115,18 @@ def orbital_norms(model: Model, basis: Basis) -> np.ndarray:
     return filtered_cb @ filtered_cb.conj().T
 
 
+def symmetrised(model: Model, mesh: Mesh, correction: Correction) -> Correction:
+    """The mean over each little group. Single precision splits multiplets by some μeV, which is
+    as much as a band moves over the step of an effective mass."""
+    matrix_skcc = np.zeros_like(correction.matrix_skcc)
+    for spin, k in np.ndindex(matrix_skcc.shape[:2]):
+        kpoint, matrix_cc = mesh.kpoints_kx[k], correction.matrix_skcc[spin, k]
+        group = little_group(mesh.operations, kpoint)
+        for operation in group:
+            matrix_skcc[spin, k] += _turned(model, matrix_cc, kpoint, operation) / len(group)
+    return Correction(correction.constant_s, matrix_skcc)
+
+
 def to_lattice(
     model: Model, mesh: Mesh, correction: Correction, norms_k: Sequence[np.ndarray] = ()
 ) -> LatticeCorrection:
@@ -124,13 +138,9 @@ def to_lattice(
     norms_k = norms_k or [orbital_norms(model, make_basis(model, k)) for k in mesh.kpoints_kx]
     unfolded = []
     for parent, number in zip(mesh.parent_j, mesh.operation_j, strict=True):
-        operation, matrix_scc = (
-            mesh.operations[number],
-            [*correction.matrix_skcc[:, parent], norms_k[parent]],
-        )
-        turn = partial(orbitals.rotate, kpoint=mesh.kpoints_kx[parent], operation=operation)
-        halves = (turn(each).T for each in matrix_scc)
-        unfolded.append([turn(x if operation.reverses_time else x.conj()) for x in halves])
+        kpoint, operation = mesh.kpoints_kx[parent], mesh.operations[number]
+        matrix_scc = [*correction.matrix_skcc[:, parent], norms_k[parent]]
+        unfolded.append([_turned(model, each, kpoint, operation) for each in matrix_scc])
     cells_jx = mesh_steps(mesh.shape)
     transform_jj = np.exp(-2j * np.pi * cells_jx @ mesh.points_jx.T) / len(mesh)
     # Time reversal makes the real-space matrix real.
@@ -163,10 +173,13 @@ def from_orbitals(
     filtered_cb = _filtered(model, basis)
     norm_cc, count = filtered_cb @ filtered_cb.conj().T, filtered_cb.shape[1]
     square_cc = norm_cc @ norm_cc + _LEAST_NORM**2 * np.eye(len(norm_cc))
-    if identity_cc is not None:
-        error_cc = identity_cc - norm_cc
-        square_cc += error_cc @ error_cc
     dual_cb = np.linalg.solve(square_cc, norm_cc @ filtered_cb)
+    if identity_cc is not None:
+        error_bb = basis.symmetric(dual_cb.conj().T @ (identity_cc - norm_cc) @ dual_cb)
+        error_x, states_bx = np.linalg.eigh(error_bb)
+        # The fourth power leaves the curvature of the bands at the points of the mesh alone.
+        weight_x = 1 / np.sqrt(1 + (error_x / _LARGEST_ERROR) ** 4)
+        dual_cb = dual_cb @ ((states_bx * weight_x) @ states_bx.conj().T)
     within_sbb = basis.symmetric(dual_cb.conj().T @ matrix_scc @ dual_cb)
     result_sbb = constant_s[:, None, None] * np.eye(len(basis.energy_b), dtype=within_sbb.dtype)
     result_sbb[:, :count, :count] += within_sbb
@@ -179,6 +192,15 @@ def interpolate(model: Model, basis: Basis, correction: LatticeCorrection | None
         return np.zeros((1, 1, 1))
     matrix_scc = correction.orbital_matrices(basis.waves.kpoint)
     return from_orbitals(model, basis, correction.constant_s, matrix_scc[:-1], matrix_scc[-1])
+
+
+def _turned(
+    model: Model, matrix_cc: np.ndarray, kpoint: np.ndarray, operation: Operation
+) -> np.ndarray:
+    """A Hermitian matrix between the orbitals, at the image of `kpoint`."""
+    half_cc = model.orbitals.rotate(matrix_cc, kpoint=kpoint, operation=operation).T
+    half_cc = half_cc if operation.reverses_time else half_cc.conj()
+    return model.orbitals.rotate(half_cc, kpoint=kpoint, operation=operation)
 
 
 def _filtered(model: Model, basis: Basis) -> np.ndarray:

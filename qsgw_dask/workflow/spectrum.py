@@ -27,6 +27,7 @@ from qsgw_dask.selfenergy.interpolation import (
     Correction,
     LatticeCorrection,
     interpolate,
+    symmetrised,
     to_lattice,
 )
 from qsgw_dask.store.run_store import RunStore
@@ -110,7 +111,8 @@ class Spectrum:
 
     def energies(self, kpoint: np.ndarray) -> np.ndarray:
         """[channel, band]."""
-        return np.linalg.eigvalsh(self.hamiltonian(make_basis(self.model, kpoint)))[:, : self.count]
+        basis = make_basis(self.model, kpoint, gauge=False)
+        return np.linalg.eigvalsh(self.hamiltonian(basis))[:, : self.count]
 
     def fill(self, energy_skn: np.ndarray, mesh: Mesh) -> Filling:
         cell = self.model.cell
@@ -192,7 +194,7 @@ def stored_spectrum(store: RunStore, iteration: int, fraction: float | None) -> 
     density, correction = state.density, None
     if state.correction is not None and own:
         scaled = Correction.of(state.correction.vector() * (fraction / own), _shape(problem))
-        correction = to_lattice(model, problem.mesh, scaled)
+        correction = to_lattice(model, problem.mesh, symmetrised(model, problem.mesh, scaled))
     if fraction != own:
         shared = constant("model", model), constant("core", core_density(cell))
         loop = DensityLoop(Runner(None), cell, *shared, problem.density_mesh, _BATCH)
