@@ -27,6 +27,7 @@ BAD_VALUES = {
     "structure_index": [0.5],
     "keep": ["sigma", ["z", 1]],
     "overwrite": ["false"],
+    "warm_start": ["", 1],
     "workers": [0, 2.0],
     "memory": [4, "lots", "-4GB", "4 GB each", np.inf],
     "device": ["cuda"],

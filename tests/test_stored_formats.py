@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from workflow_runs import MEV, boron_nitride, small_run
+from workflow_runs import MEV, boron_nitride, shared_run, small_run
 
 import qsgw_dask
 
@@ -42,7 +42,7 @@ def test_format_1_resumes(store):
     *earlier, last = small_run(boron_nitride(), store, iterations=2).report()["history"]
     assert earlier == before
     assert last["change"] < before[1]["change"] / 2
-    assert before[1]["gap"] < last["gap"] < before[1]["gap"] + 0.5
+    assert last["gap"] == pytest.approx(shared_run(2).gap, abs=MEV)
 
 
 def test_a_store_holds_only_json_and_plain_numbers(store):
