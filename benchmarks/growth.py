@@ -57,12 +57,12 @@ def main() -> None:
             silicon = EXAMPLES / "Si.cif", "--density-kmesh", 8, 8, 8, "--kmesh"
             table("mesh", {f"{n}³": [*silicon, n, n, n] for n in (4, 6, 8)}, folder)
         if "atoms" in tables:
-            files = {"2": EXAMPLES / "InAs.vasp"}
+            meshes = "--kmesh", 1, 1, 1, "--density-kmesh"
+            cases = {"2": [EXAMPLES / "InAs.vasp", *meshes, 4, 4, 4]}
             for n in (1, 2, 4):
-                files[f"{4 * n}"] = folder / f"{n}.vasp"
-                superlattice(n).write(files[f"{4 * n}"])
-            meshes = "--kmesh", 1, 1, 1, "--density-kmesh", 3, 3, 1
-            table("atoms", {label: [file, *meshes] for label, file in files.items()}, folder)
+                superlattice(n).write(folder / f"{n}.vasp")
+                cases[f"{4 * n}"] = [folder / f"{n}.vasp", *meshes, 3, 3, 1]
+            table("atoms", cases, folder)
 
 
 if __name__ == "__main__":
