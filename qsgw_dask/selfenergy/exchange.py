@@ -1,12 +1,15 @@
 """Exchange with the valence electrons and with the cores (Eq. 9)."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace
+from qsgw_dask.backend import Array, adjoint, array_namespace, offloaded, to_host
 from qsgw_dask.hamiltonian.core import core_states
 from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.hamiltonian.model import Model
 from qsgw_dask.spheres.harmonics import coupling_strength
+from qsgw_dask.spheres.layout import Layout
 
 
 def exchange_block(z_ntm: Array, occupation_t: Array) -> Array:
@@ -17,6 +20,19 @@ def exchange_block(z_ntm: Array, occupation_t: Array) -> Array:
     xp = array_namespace(z_ntm)
     scaled_nx = xp.reshape(z_ntm * xp.sqrt(occupation_t)[:, None], (z_ntm.shape[0], -1))
     return -(scaled_nx @ scaled_nx.conj().T)
+
+
+def core_exchange(
+    core_a: Sequence[np.ndarray], layout: Layout, sphere_un: np.ndarray, device: str
+) -> np.ndarray:
+    """Σcore[n, n′] between states with these coefficients in the spheres."""
+    moved_un = offloaded(sphere_un, device)
+    return to_host(
+        sum(
+            adjoint(moved_un[rows]) @ offloaded(matrix_uu, device) @ moved_un[rows]
+            for matrix_uu, rows in zip(core_a, layout.slices, strict=True)
+        )
+    )
 
 
 def core_exchange_matrices(model: Model) -> list[np.ndarray]:

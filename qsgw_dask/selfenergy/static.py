@@ -10,6 +10,7 @@ from qsgw_dask.hamiltonian.basis import operator_matrices
 from qsgw_dask.hamiltonian.model import Model, Operator
 from qsgw_dask.hamiltonian.states import States
 from qsgw_dask.products.symmetry import group_average, representation_chain
+from qsgw_dask.selfenergy.exchange import core_exchange
 
 TERMS = ("sigma_x", "sigma_core", "sigma_c", "vxc")
 
@@ -31,6 +32,7 @@ def static_terms(
     occupation_n: np.ndarray,
     core_a: Sequence[np.ndarray],
     xc: Operator,
+    device: str = "cpu",
 ) -> np.ndarray:
     """The matrices of `TERMS`, from the sums of Σx and Σc over the inequivalent pairs (k, q).
 
@@ -42,14 +44,10 @@ def static_terms(
     hermitian_xnn = (partial_xnn + partial_xnn.conj().transpose(0, 2, 1)) / 2
     exchange_nn, correlation_nn = group_average(hermitian_xnn, chain)
     occupation_n = occupation_n[: len(waves)]
-    core_nn = sum(
-        waves.sphere_un[rows].conj().T @ matrix_uu @ waves.sphere_un[rows]
-        for matrix_uu, rows in zip(core_a, model.layout.slices, strict=True)
-    )
     return np.array(
         [
             exchange_nn - np.diag(heads.bare * occupation_n),
-            core_nn,
+            core_exchange(core_a, model.layout, waves.sphere_un, device),
             correlation_nn + np.diag((heads.screened - heads.bare) * (0.5 - occupation_n)),
             operator_matrices(model, waves, xc)[0],
         ]

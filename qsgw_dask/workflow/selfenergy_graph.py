@@ -231,6 +231,7 @@ def _static(
             occupation_n,
             core_a,
             own_xc,
+            basis.device,
         )
         if not np.isfinite(terms_xnn.sum()):
             raise CalculationError("the self-energy is not finite")
