@@ -50,8 +50,10 @@ def screening_graph(
             continue
         created = task("create", _create, context, levels, place)
         stored, (before_jx, after_wx) = [], _kernels(step.bands.levels.frequencies, count)
+        # Long batches only save the summing of many bins, and they leave workers idle at the end.
+        size = blocks.spectra if before_jx is None else min(blocks.spectra, blocks.pairs)
         for rows in _chunks(modes.count, blocks.modes):
-            parts = step.over_batches("Z+ImΠ", partial_spectrum, q, blocks.spectra, rows, before_jx)
+            parts = step.over_batches("Z+ImΠ", partial_spectrum, q, size, rows, before_jx)
             spectrum = tree_sum("sum", parts)
             stored.append(
                 task("Hilbert", _transform, context, place, rows, after_wx, spectrum, created)
