@@ -1,0 +1,34 @@
+"""Regenerate the published results in docs/validation.md, as Markdown tables and pictures.
+
+    PYTHONPATH=benchmarks python -m validation gaps -o RUNS [--only Si GaAs]
+
+The runs and pictures stay in RUNS, so the same command goes on where it was stopped.
+"""
+
+import argparse
+from pathlib import Path
+
+from validation import gaps, heusler, sizes, superlattices
+from validation.runs import Folder
+
+_PARTS = {"gaps": gaps, "superlattices": superlattices, "heusler": heusler, "sizes": sizes}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("part", choices=list(_PARTS))
+    parser.add_argument("-o", "--out", type=Path, default=Path("runs"), metavar="RUNS")
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        default=[],
+        metavar="CASE",
+        help="crystals, values of n, divisions of the Σ mesh, or inputs",
+    )
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    _PARTS[options.part].report(Folder(options.out, options.workers), options.only)
+
+
+if __name__ == "__main__":
+    main()

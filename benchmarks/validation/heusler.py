@@ -1,0 +1,44 @@
+"""Non-modulated Ni2MnGa in PBE and QSGW: moments and densities of states."""
+
+from collections.abc import Sequence
+
+from matplotlib.figure import Figure
+from validation.runs import Folder, martensite, mesh_text, print_head, print_row
+
+import qsgw_dask
+from qsgw_dask.analysis.pictures.figure import COLOURS, GREY, energy_label, legend, save
+
+_ITERATIONS = {"PBE": 0, "QSGW": -1}
+PAPER_MOMENTS = {"PBE": 4.17, "QSGW": 4.60}
+
+
+def converged(folder: Folder, divisions: int = 4) -> qsgw_dask.Run:
+    return folder.run(f"Ni2MnGa-{divisions}", martensite("NM"), kmesh=[divisions] * 3, xc="pbe")
+
+
+def report(folder: Folder, divisions: Sequence[str]) -> None:
+    runs = [converged(folder, n) for n in map(int, divisions or [4])]
+    print_head("", "Σ mesh", "iterations", "μB", "the paper's", "Mn", "Ni", "Ga")
+    for run in runs:
+        summary = run.report()
+        for name, iteration in _ITERATIONS.items():
+            moments = run.moments(iteration=iteration)
+            spheres = moments.sphere.groupby("element").mean().sel(element=["Mn", "Ni", "Ga"])
+            cycle = mesh_text(summary["settings"]["kmesh"]), summary["iterations"]
+            values = moments.total.item(), PAPER_MOMENTS[name], *spheres.values
+            print_row(name, *(cycle if iteration else ("", "")), *(f"{x:.2f}" for x in values))
+    save(lambda figure: _draw(figure, runs[-1]), folder.path / "Ni2MnGa.png")
+
+
+def _draw(figure: Figure, run: qsgw_dask.Run) -> None:
+    axes, lines = figure.subplots(), []
+    for (name, iteration), colour in zip(_ITERATIONS.items(), (GREY, COLOURS[0]), strict=True):
+        total = run.dos(iteration=iteration, step=0.05, orbitals=None).total
+        up, down = total.sel(energy=slice(-6, 4))
+        lines += axes.plot(up.energy, up, color=colour, label=name)
+        axes.plot(down.energy, -down, color=colour)
+    axes.axvline(0, color=GREY, linewidth=0.5)
+    axes.axhline(0, color=GREY, linewidth=0.5)
+    axes.set(xlim=(-6, 4), xlabel=energy_label(insulator=False), title="Ni$_2$MnGa")
+    axes.set_ylabel("states / eV: spin down, up")
+    legend(figure, lines)
