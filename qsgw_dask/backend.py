@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace as _standard_namespace
-from scipy.linalg import get_blas_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 Array = Any
 
@@ -79,6 +79,18 @@ def gram(rows_pm: Array) -> Array:
     if rows_pm.flags.c_contiguous:
         return update(1.0, rows_pm.T)
     return update(1.0, rows_pm, trans=2, lower=1).T
+
+
+def inverse(matrix_mm: Array) -> Array:
+    """It may overwrite its argument. NumPy's solves for the identity, and takes twice as long."""
+    if not isinstance(matrix_mm, np.ndarray):
+        with checked_solvers(matrix_mm):
+            return array_namespace(matrix_mm).linalg.inv(matrix_mm)
+    factorise, invert = get_lapack_funcs(("getrf", "getri"), (matrix_mm,))
+    factors_mm, pivot_m, singular = factorise(matrix_mm.T, overwrite_a=True)
+    if singular:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return invert(factors_mm, pivot_m, lwork=64 * len(pivot_m), overwrite_lu=True)[0].T
 
 
 def from_upper(upper_xmm: Array) -> Array:

@@ -93,6 +93,20 @@ def test_magnetic_insulator_has_whole_occupations_and_an_indirect_gap(crystals):
     assert np.array_equal(filling.occupation_skn, energy_skn < 0)
 
 
+def test_a_continuous_filling_does_not_jump_when_the_edges_of_a_gap_cross(crystals):
+    _, mesh, division = free_electrons(crystals["zincblende"], 2)
+    energy_skn = np.tile([-0.3, 0.3, 2.0], (1, len(mesh.irreducible_k), 1))
+
+    def upper_edge(gap, **options):
+        energy_skn[0, 0, :2] = -gap / 2, gap / 2
+        return fill_tetrahedra(energy_skn, 2, mesh, division, **options).occupation_skn[0, 0, 1]
+
+    shares = [upper_edge(gap, continuous=True) for gap in np.linspace(0, 3e-3, 31)]
+    assert (shares[0], shares[-1]) == pytest.approx((0.5, 0))
+    assert np.abs(np.diff(shares)).max() < 0.03
+    assert upper_edge(1e-4) == 0
+
+
 def test_flat_degenerate_bands_share_the_electrons(crystals):
     _, mesh, division = free_electrons(crystals["zincblende"], 2)
     energy_skn = np.tile([-1.0, 0.3, 0.3, 0.3, 1.0, 2.0], (1, len(mesh.irreducible_k), 1))

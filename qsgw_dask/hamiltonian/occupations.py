@@ -1,7 +1,7 @@
 """The Fermi level and the occupations: whole across a gap, fractional in a metal."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import erfc
@@ -77,11 +77,29 @@ def _share_between_close_levels(values_kn: np.ndarray, energy_kn: np.ndarray) ->
 
 
 def fill_tetrahedra(
+    energy_skn: np.ndarray,
+    electrons: float,
+    mesh: Mesh,
+    tetrahedra: Tetrahedra,
+    continuous: bool = False,
+) -> Filling:
+    """Linear tetrahedra with Blöchl's correction.
+
+    If `continuous`, close levels share their electrons even across a gap. A density that jumped
+    when the two edges cross might have no fixed point.
+    """
+    filling = _fill_across_gap(energy_skn, electrons, mesh) or _fill_metal(
+        energy_skn, electrons, mesh, tetrahedra
+    )
+    if filling.gap > (_BLOECHL_STEP if continuous else 0):
+        return filling
+    shared_skn = list(map(_share_between_close_levels, filling.occupation_skn, energy_skn))
+    return replace(filling, occupation_skn=np.array(shared_skn))
+
+
+def _fill_metal(
     energy_skn: np.ndarray, electrons: float, mesh: Mesh, tetrahedra: Tetrahedra
 ) -> Filling:
-    """Linear tetrahedra with Blöchl's correction."""
-    if (insulator := _fill_across_gap(energy_skn, electrons, mesh)) is not None:
-        return insulator
     corner_ktc = mesh.parent_j[tetrahedra.corners(mesh.irreducible_k)]
 
     def occupy(fermi: float) -> np.ndarray:
@@ -90,8 +108,7 @@ def fill_tetrahedra(
         )
 
     fermi, occupation_skn = _solve_fermi(occupy, energy_skn, electrons, mesh)
-    shared_skn = np.array(list(map(_share_between_close_levels, occupation_skn, energy_skn)))
-    return Filling(fermi, 0.0, shared_skn)
+    return Filling(fermi, 0.0, occupation_skn)
 
 
 def fill_gaussian(energy_skn: np.ndarray, electrons: float, mesh: Mesh, width: float) -> Filling:

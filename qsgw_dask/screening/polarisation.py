@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, checked_solvers, gram
+from qsgw_dask.backend import Array, array_namespace, checked_solvers, gram, inverse
 from qsgw_dask.products.weights import BlockWeights, Weights
 
 _NEGLIGIBLE = 1e-9
@@ -74,9 +74,10 @@ def screened_interaction(polarisation_wmm: Array) -> Array:
     xp = array_namespace(polarisation_wmm)
     identity = xp.eye(polarisation_wmm.shape[-1], dtype=xp.complex128)
     screened_wmm = xp.empty_like(polarisation_wmm)
-    with checked_solvers(polarisation_wmm):
-        for w in range(len(polarisation_wmm)):
-            screened_wmm[w] = xp.linalg.inv(identity - polarisation_wmm[w]) - identity
+    for w in range(len(polarisation_wmm)):
+        inverse_mm = inverse(identity - polarisation_wmm[w])
+        inverse_mm -= identity
+        screened_wmm[w] = inverse_mm
     return screened_wmm
 
 

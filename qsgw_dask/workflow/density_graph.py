@@ -151,7 +151,7 @@ def _fill(
     energy_skn = np.stack([each[:, :count] for each in energies], axis=1)
     if smearing:
         return fill_gaussian(energy_skn, model.cell.electrons, zone[0], smearing)
-    return fill_tetrahedra(energy_skn, model.cell.electrons, *zone)
+    return fill_tetrahedra(energy_skn, model.cell.electrons, *zone, continuous=True)
 
 
 def _occupy(
