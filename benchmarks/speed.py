@@ -70,25 +70,28 @@ def compare(
     return peer
 
 
-def superlattice(folder: Path, cores: int, rates: Rates, silicon: EcaljResult | None) -> None:
+def superlattice(folder: Path, cores: int, silicon: EcaljResult | None) -> None:
     """One iteration of eight atoms: on all cores, on one, and on all in 2 GB each."""
     common = EXAMPLES / "InAs2GaSb2.vasp", "--kmesh", 4, 4, 1, "--iterations", 1
 
-    def shown(workers: int, memory: str) -> TimedRun:
-        own = {name: rate * workers / cores for name, rate in rates.items()}
-        label = f"8 atoms, {workers} × {memory}"
-        run = shown_run(label, folder, own, *common, "--workers", workers, "--memory", memory)
+    def shown(workers: int, memory: str) -> tuple[TimedRun, float]:
+        label, limits = f"8 atoms, {workers} × {memory}", ("--workers", workers, "--memory", memory)
+        run = shown_run(label, folder, gemm_rates(workers), *common, *limits)
         seconds = run.run.dataset.seconds[1].sum().item()
         print(f"  the iteration, with the bases of v and W: {seconds:.1f} s")
         if silicon:
             print(
                 f"  that is {seconds / silicon.iteration_seconds:.1f} of ecalj's iterations of Si"
             )
-        return run
+        return run, seconds
 
-    capped, alone, together = shown(cores, "2GB"), shown(1, "16GB"), shown(cores, "8GB")
-    print(f"  {cores} workers are {alone.seconds / together.seconds:.2f} times as fast as one")
-    print(f"  in 2 GB the energies differ by {capped.difference(alone)}")
+    (together, shared), (alone, single) = shown(cores, "8GB"), shown(1, "16GB")
+    print(
+        f"  {cores} workers are {alone.seconds / together.seconds:.2f} times as fast as one,"
+        f" and {single / shared:.2f} times in the iteration"
+    )
+    capped, _ = shown(cores, "2GB")
+    print(f"  in 2 GB the energies differ by {capped.difference(together)}")
 
 
 def main() -> None:
@@ -104,9 +107,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         compile_kernels(folder)
-        peers = {each: compare(each, folder, options, rates) for each in options.crystals}
+        first, *others = options.crystals
+        peer = compare(first, folder, options, rates)
+        # Straight after its yardstick, since the load of a shared machine drifts.
         if options.superlattice:
-            superlattice(folder, options.cores, rates, peers.get("Si"))
+            superlattice(folder, options.cores, peer if first == "Si" else None)
+        for each in others:
+            compare(each, folder, options, rates)
 
 
 if __name__ == "__main__":

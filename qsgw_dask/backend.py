@@ -81,6 +81,15 @@ def gram(rows_pm: Array) -> Array:
     return update(1.0, rows_pm, trans=2, lower=1).T
 
 
+def add_gram(total_mm: Array, rows_pm: Array) -> None:
+    """total += gram(rows). BLAS adds in place, unless the total is strided."""
+    if not isinstance(rows_pm, np.ndarray):
+        total_mm += gram(rows_pm)
+        return
+    update = get_blas_funcs("herk" if rows_pm.dtype.kind == "c" else "syrk", (total_mm,))
+    total_mm.T[...] = update(1.0, rows_pm.conj().T, 1.0, total_mm.T, lower=1, overwrite_c=True)
+
+
 def inverse(matrix_mm: Array) -> Array:
     """It may overwrite its argument. NumPy's solves for the identity, and takes twice as long."""
     if not isinstance(matrix_mm, np.ndarray):

@@ -9,6 +9,7 @@ from qsgw_dask.accuracy import Cutoffs
 from qsgw_dask.backend import from_upper
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.tetrahedra import tetrahedra
+from qsgw_dask.products.weights import LONGEST_RUN
 from qsgw_dask.screening.frequencies import hilbert_matrix, hilbert_transform, make_frequencies
 from qsgw_dask.screening.polarisation import (
     Transitions,
@@ -143,6 +144,23 @@ def test_hilbert_transform_of_a_gaussian_band_on_the_real_axis(damping):
     # The steps near the peak are two thirds of its width.
     error = (0.01 if damping else 0.05) * np.abs(exact_w).max()
     assert_allclose(found_w, exact_w, rtol=0, atol=error)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_bins_and_scatters_longer_than_one_run_are_the_direct_sums(dtype):
+    rng, count = np.random.default_rng(3), 2 * LONGEST_RUN + 5
+    z_pm = (rng.normal(size=(count, 3, 2)) @ ([1, 1j] if dtype is complex else [1, 0])).astype(
+        dtype
+    )
+    weight_pj = rng.uniform(size=(count, 3)) * (rng.uniform(size=(count, 3)) < [2, 0, 0.1])
+    [block] = amplitudes(weight_pj[None]).in_blocks([slice(0, count)], 3, z_pm)
+    spectrum_jmm, total_pm = np.zeros((3, 3, 3), dtype), np.zeros_like(z_pm)
+    add_spectrum(spectrum_jmm, [Transitions(z_pm, block)] * 2)
+    expected_jmm = 2 * np.einsum("pj,pm,pn->jmn", weight_pj, z_pm, z_pm.conj())
+    assert_allclose(from_upper(spectrum_jmm), expected_jmm, atol=1e-9)
+    for _, entries in block.runs():
+        block.scatter(entries, z_pm[block.pair_x[entries]], total_pm)
+    assert_allclose(total_pm, np.sqrt(weight_pj).sum(axis=1)[:, None] * z_pm)
 
 
 @pytest.mark.parametrize("dtype", [np.complex64, np.complex128])

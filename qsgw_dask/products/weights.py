@@ -7,6 +7,9 @@ from itertools import pairwise
 import numpy as np
 
 from qsgw_dask.backend import Array, like
+from qsgw_dask.compiling import compiled
+
+LONGEST_RUN = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +22,33 @@ class BlockWeights:
     starts_c: np.ndarray
 
     def runs(self) -> Iterator[tuple[int, slice]]:
+        """The entries of each frequency; for a CPU, in pieces whose rows stay in its cache."""
+        longest = LONGEST_RUN if isinstance(self.pair_x, np.ndarray) else max(1, len(self.pair_x))
         for c, (start, stop) in enumerate(pairwise(self.starts_c.tolist())):
-            if stop > start:
-                yield c, slice(start, stop)
+            parts = -((start - stop) // longest)
+            for part in range(parts):
+                first, last = (start + (stop - start) * x // parts for x in (part, part + 1))
+                yield c, slice(first, last)
+
+    def scatter(self, entries: slice, rows_xm: Array, total_pm: Array) -> None:
+        """total[pair] += weight × row, for entries of one frequency. The rows may be changed."""
+        pair_x, weight_x = self.pair_x[entries], self.weight_x[entries]
+        if isinstance(total_pm, np.ndarray):
+            _scatter(pair_x, weight_x, rows_xm.view(weight_x.dtype), total_pm.view(weight_x.dtype))
+        else:
+            rows_xm *= weight_x[:, None]
+            rows_xm += total_pm.take(pair_x, axis=0)
+            total_pm[pair_x] = rows_xm
+
+
+@compiled
+def _scatter(
+    pair_x: np.ndarray, weight_x: np.ndarray, rows_xm: np.ndarray, total_pm: np.ndarray
+) -> None:
+    for x in range(len(pair_x)):
+        total_m, row_m, weight = total_pm[pair_x[x]], rows_xm[x], weight_x[x]
+        for m in range(len(row_m)):
+            total_m[m] += weight * row_m[m]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ Everything is in functions scaled by √v, so that ε = 1 − Π and Wc = ε⁻�
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, checked_solvers, gram, inverse
-from qsgw_dask.products.weights import BlockWeights, Weights
+from qsgw_dask.backend import Array, add_gram, array_namespace, checked_solvers, inverse
+from qsgw_dask.products.weights import LONGEST_RUN, BlockWeights, Weights
 
 _NEGLIGIBLE = 1e-9
 
@@ -50,12 +50,26 @@ def add_spectrum(spectrum_jmm: Array, blocks: Sequence[Transitions], first: int 
         for j, entries in block.amplitudes.runs():
             bins[j].append((block, entries))
     for j, members in bins.items():
-        parts = [block.weighted(entries) for block, entries in members]
-        part_pm = xp.concat(parts) if len(parts) > 1 else parts[0]
-        if height == modes:
-            spectrum_jmm[j] += gram(part_pm)
-        else:
-            spectrum_jmm[j] += part_pm[:, first : first + height].T @ xp.conj(part_pm)
+        for part_pm in _joined(block.weighted(entries) for block, entries in members):
+            if height == modes:
+                add_gram(spectrum_jmm[j], part_pm)
+            else:
+                spectrum_jmm[j] += part_pm[:, first : first + height].T @ xp.conj(part_pm)
+
+
+def _joined(parts: Iterable[Array]) -> Iterator[Array]:
+    """The same rows, with short parts joined until they are long enough for BLAS."""
+    waiting: list[Array] = []
+    for part in parts:
+        if waiting and sum(map(len, waiting)) + len(part) > LONGEST_RUN:
+            yield _concat(waiting)
+            waiting = []
+        waiting.append(part)
+    yield _concat(waiting)
+
+
+def _concat(parts: list[Array]) -> Array:
+    return array_namespace(parts[0]).concat(parts) if len(parts) > 1 else parts[0]
 
 
 def head_factors(transition_x: np.ndarray, node_x: np.ndarray, q: float) -> np.ndarray:

@@ -142,13 +142,10 @@ def correlation_block(z_ntm: Array, matrices_cmm: Array, weights: BlockWeights) 
     """
     xp, (bands, _, modes) = array_namespace(z_ntm), z_ntm.shape
     z_pm = xp.reshape(z_ntm, (-1, modes))
-    screened_pm = xp.zeros_like(z_pm)
+    screened_pm = xp.zeros(z_pm.shape, dtype=z_pm.dtype)
     for c, entries in weights.runs():
-        pair_x = weights.pair_x[entries]
-        part_pm = z_pm.take(pair_x, axis=0) @ matrices_cmm[c]
-        part_pm *= weights.weight_x[entries, None]
-        part_pm += screened_pm.take(pair_x, axis=0)
-        screened_pm[pair_x] = part_pm
+        part_xm = z_pm.take(weights.pair_x[entries], axis=0) @ matrices_cmm[c]
+        weights.scatter(entries, part_xm, screened_pm)
     if screened_pm.dtype.kind == "c":
         xp.conj(screened_pm, out=screened_pm)
     return xp.conj(xp.reshape(screened_pm, (bands, -1)) @ xp.reshape(z_pm, (bands, -1)).T)

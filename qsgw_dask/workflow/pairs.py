@@ -109,6 +109,11 @@ class Batch:
             for each in batches(len(pair.upper.energy_n) - first, size)
         ]
 
+    def mixed_bands(self, others: slice) -> int:
+        """How many bands at k have their Z with these `others` in the mixed basis at one time."""
+        blocks = self.context.blocks
+        return max(1, blocks.mixed * blocks.bands // max(blocks.bands, others.stop - others.start))
+
     def functions(self, stored: StoredArray) -> Array:
         """Stored functions as `project` takes them."""
         return self.context.on_device(self.space.coordinates(stored.read()).conj())

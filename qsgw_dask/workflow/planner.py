@@ -12,6 +12,8 @@ from qsgw_dask.workflow.problem import Problem
 # About a second's work, and the elements of Z beyond which its products get no faster.
 _TASK_OPERATIONS = {"cpu": 6e10, "gpu": 3e13}
 _LARGEST_Z = {"cpu": 2**23, "gpu": 2**28}
+# A block in the mixed basis is written and read again, and should stay in a CPU's cache meanwhile.
+_LARGEST_MIXED = {"cpu": 2**22, "gpu": 2**28}
 # Below these sizes a block saves little, and its task repeats too much work.
 _LEAST = {
     "kpoints": 1,
@@ -68,7 +70,7 @@ def _largest_blocks(problem: Problem, sizes: Sizes, workers: int) -> Blocks:
         return int(max(1, min(wanted, most)))
 
     bands = between(max(128, 6 * largest / (sizes.quasiparticles * sizes.modes)), 2 * sizes.bands)
-    mixed = max(8, largest / (sizes.products * min(bands, sizes.bands)))
+    mixed = max(8, _LARGEST_MIXED[device] / (sizes.products * min(bands, sizes.bands)))
     inversions = min(
         operations / (16 * sizes.modes**3), problem.irreducible * sizes.frequencies / workers
     )

@@ -172,7 +172,7 @@ def _pair_sigma(
         wanted = [(interaction.modes_im, rows.stop - rows.start)]
         if rows.start < len(filled_t):
             wanted.append((interaction.coulomb_im, len(filled_t[rows])))
-        z_ntm, *bare = products.projected(wanted, rows, batch.context.blocks.mixed)
+        z_ntm, *bare = products.projected(wanted, rows, batch.mixed_bands(rows))
         if bare:
             sigma_xnn[0] += exchange_block(bare.pop(), filled_t[rows])
         if block.start == 0:

@@ -72,7 +72,7 @@ def _transitions(
     products = batch.products(pair, lowest)
     for rows, block, head_x in zip(blocks, weights.in_blocks(*layout), heads, strict=True):
         wanted = [(modes_im, rows.stop - rows.start)]
-        [z_ntm] = products.projected(wanted, rows, batch.context.blocks.mixed)
+        [z_ntm] = products.projected(wanted, rows, batch.mixed_bands(rows))
         if keep:
             z_ntm = batch.through_store(z_ntm, "pi", pair, rows)
         yield Transitions(z_ntm.reshape(-1, z_ntm.shape[2]), block, head_x)
