@@ -31,7 +31,8 @@ from qsgw_dask.workflow.pairs import Batch, Pair, Place
 from qsgw_dask.workflow.planner import plan_blocks
 from qsgw_dask.workflow.restore import snapshot, stored_problem
 from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.selfenergy_graph import partial_sigma, xc_operator
+from qsgw_dask.workflow.selfenergy_graph import xc_operator
+from qsgw_dask.workflow.sigma_sums import partial_sigma
 from qsgw_dask.workflow.stages import Stages
 from qsgw_dask.workflow.tasks import task
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from xarray import Dataset
 
-    from qsgw_dask.workflow.response_datasets import Request
+    from qsgw_dask.workflow.revisit import Request
     from qsgw_dask.workflow.spectrum import Spectrum
 
 _KEPT_SPECTRA = 6
@@ -272,7 +272,7 @@ class Run:
             raise InputError(f"client must be a Dask client, not {client!r}")
         number = self._number(iteration, len(self._store.history))
         self._store.check_hamiltonian()
-        from qsgw_dask.workflow.response_datasets import Request
+        from qsgw_dask.workflow.revisit import Request
 
         return Request(self._store, number, settings, client)
 

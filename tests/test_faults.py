@@ -34,6 +34,7 @@ from qsgw_dask.workflow import (
     modes_graph,
     screening_graph,
     selfenergy_graph,
+    sigma_sums,
     stages,
     states_graph,
     transitions,
@@ -42,7 +43,7 @@ from qsgw_dask.workflow import (
 COUNTED = {
     "modes": (modes_graph, "screening_modes"),
     "Π": (screening_graph, "hilbert_transform"),
-    "Σ": (selfenergy_graph, "contour_matrices"),
+    "Σ": (sigma_sums, "contour_matrices"),
 }
 
 
@@ -153,7 +154,7 @@ def singular(polarisation_wmm):
         (modes_graph, "coulomb_basis", not_finite, "'coulomb'.*not finite"),
         (transitions, "transition_weights", not_finite, "'screening'.*not finite"),
         (screening_graph, "group_average", singular, "'screening'.*Singular matrix"),
-        (selfenergy_graph, "correlation_block", not_finite, "'self_energy'.*not finite"),
+        (sigma_sums, "correlation_block", not_finite, "'self_energy'.*not finite"),
         (selfenergy_graph, "static_terms", not_finite, "'self_energy'.*not finite"),
         (Field, "vector", not_finite, "'density'.*density is not finite"),
         (Field, "vector", lambda x: x * random.uniform(1, 1.1), "'density'.*still changes"),

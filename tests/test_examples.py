@@ -1,0 +1,70 @@
+"""The scripts that build the paper's crystals, and the inputs for a cluster made from them."""
+
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+import spglib
+from ase.neighborlist import neighbor_list
+from measure import superlattice
+from numpy.testing import assert_allclose
+from validation.runs import martensite
+from validation.sizes import PAPER_SIZES
+from validation.superlattices import strained_bulk
+
+import qsgw_dask
+
+CLUSTER = Path(__file__).parents[1] / "examples" / "cluster"
+LATTICE = {"AsIn": 6.0583, "GaSb": 6.0959, "AsGa": 5.6533, "InSb": 6.4794}
+
+
+def space_group(atoms):
+    cell = atoms.cell[:], atoms.get_scaled_positions(), atoms.numbers
+    return spglib.get_symmetry_dataset(cell, 1e-6).international
+
+
+def fingerprint(atoms):
+    """Sorted distances to neighbours, each times the two atomic numbers."""
+    first, second, distance = neighbor_list("ijd", atoms, 4.0)
+    return np.sort(atoms.numbers[first] * atoms.numbers[second] * distance)
+
+
+@pytest.mark.parametrize(
+    "atoms", [*map(superlattice, (1, 2, 5)), *map(strained_bulk, ("InAs", "GaSb"))], ids=str
+)
+def test_every_atom_has_four_bonds_of_the_bulk_length(atoms):
+    first, second, distance = neighbor_list("ijd", atoms, 3.2)
+    assert np.array_equal(np.bincount(first), [4] * len(atoms))
+    names = ("".join(sorted(atoms.symbols[[i, j]])) for i, j in zip(first, second, strict=True))
+    assert_allclose(distance, [LATTICE[name] * np.sqrt(3) / 4 for name in names])
+
+
+@pytest.mark.parametrize(
+    ("phase", "count", "group"), [("NM", 4, "I4/mmm"), ("10M", 20, "C2/m"), ("14M", 28, "C2/m")]
+)
+def test_martensites_have_the_papers_volume_and_atoms(phase, count, group):
+    atoms = martensite(phase)
+    assert atoms.symbols.formula.count() == {"Ga": count / 4, "Mn": count / 4, "Ni": count / 2}
+    assert atoms.get_volume() == pytest.approx(49.4115 * count / 4)
+    assert space_group(atoms) == group
+
+
+def test_unmodulated_martensite_is_the_stretched_heusler_crystal():
+    a = (4 * 49.4115 / 1.21) ** (1 / 3)
+    cell = (1 - np.eye(3)) / 2 * [a, a, 1.21 * a]
+    sites = np.outer([0, 0.5, 0.25, 0.75], np.ones(3))
+    heusler = ase.Atoms("GaMnNi2", scaled_positions=sites, cell=cell, pbc=True)
+    assert_allclose(fingerprint(martensite("NM")), fingerprint(heusler))
+
+
+@pytest.mark.parametrize("path", sorted(CLUSTER.glob("*.vasp")), ids=lambda path: path.stem)
+def test_cluster_structures_are_those_of_the_scripts(path):
+    stored = ase.io.read(path)
+    built = martensite(path.stem[-3:]) if "Ni" in path.stem else superlattice(len(stored) // 4)
+    assert_allclose(fingerprint(stored), fingerprint(built))
+
+
+def test_a_cluster_input_plans_the_papers_points():
+    plan = qsgw_dask.plan(CLUSTER / "Ni2MnGa-10M.toml")
+    assert plan["sizes"]["n_IBZ"] == PAPER_SIZES["Ni2MnGa-10M"][0]
