@@ -4,6 +4,7 @@ The crystals have no centre of inversion and no atom at the origin, so that a wr
 missing conjugation cannot cancel.
 """
 
+import signal
 from dataclasses import replace
 from functools import cache
 
@@ -24,6 +25,12 @@ from qsgw_dask.products.coulomb import product_space, product_waves
 from qsgw_dask.products.matrix_elements import pair_products, sphere_couplings
 from qsgw_dask.products.spheres import make_product_basis
 from qsgw_dask.spheres.harmonics import harmonics
+
+
+def pytest_configure():
+    """A shell's background jobs ignore Ctrl-C, and so would the commands that tests interrupt."""
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -2,16 +2,17 @@
 
 import numpy as np
 import pytest
-from ase.build import bulk
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 
+from qsgw_dask.accuracy import PRESETS
+from qsgw_dask.crystal.structure import Crystal
+from qsgw_dask.crystal.symmetry import space_group
 from qsgw_dask.hamiltonian.augmentation import augment
+from qsgw_dask.hamiltonian.cell import make_cell
 from qsgw_dask.hamiltonian.spin_orbit import coupling_profile
 from qsgw_dask.spheres.solver import relativistic_mass
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.problem import make_problem, resolve_meshes
 
 
 def dirac_level(mesh, potential_r, kappa, guess):
@@ -33,8 +34,9 @@ def dirac_level(mesh, potential_r, kappa, guess):
 
 @pytest.mark.parametrize("atom", [0, 1], ids=["Pb", "Te"])
 def test_heavy_p_shell_splits_as_dirac_says(atom):
-    crystal, settings, _ = load_input(bulk("PbTe", "rocksalt", a=6.462), {})
-    cell = make_problem(crystal, resolve_meshes(crystal, settings)).cell
+    fractions_ax = np.array([[0, 0, 0], [0.5, 0.5, 0.5]])
+    crystal = Crystal(6.1057 * (1 - np.eye(3)), fractions_ax, np.array([82, 52]), np.zeros(2))
+    cell = make_cell(crystal, PRESETS["standard"], "lda", space_group(crystal))
     species = cell.species_a[atom]
     mesh, fermi = species.mesh, max(each.state.energy for each in species.valence)
     potential_r = species.atom.potential_r[: len(mesh)]

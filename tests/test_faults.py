@@ -176,13 +176,7 @@ def start(folder, *options):
     command = [sys.executable, "-m", "qsgw_dask", "run", structure_file(folder), *SMALL_OPTIONS]
     with (folder / "log").open("w") as log:
         return psutil.Popen(
-            [*command, *options],
-            cwd=folder,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-            # A shell's background jobs ignore Ctrl-C, and so would their children.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            [*command, *options], cwd=folder, stdout=log, stderr=log, start_new_session=True
         )
 
 
