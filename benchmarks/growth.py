@@ -13,7 +13,7 @@ from pathlib import Path
 from measure import EXAMPLES, TimedRun, compile_kernels, superlattice, timed_run
 
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.costs import Sizes
+from qsgw_dask.workflow.planning.costs import Sizes
 from qsgw_dask.workflow.restore import stored_problem
 
 

@@ -26,9 +26,9 @@ from qsgw_dask.selfenergy.static import potential_difference, static_terms
 from qsgw_dask.settings import Settings
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.cluster import cluster_resources, connect
+from qsgw_dask.workflow.clusters.connection import cluster_resources, connect
 from qsgw_dask.workflow.pairs import Batch, Pair, Place
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.restore import snapshot, stored_problem
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.selfenergy_graph import xc_operator

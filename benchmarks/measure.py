@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 import qsgw_dask
 from qsgw_dask.backend import gemm_rate
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.costs import Sizes, operation_counts
+from qsgw_dask.workflow.planning.costs import Sizes, operation_counts
 from qsgw_dask.workflow.restore import stored_problem
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -12,7 +12,7 @@ from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.cycle import cycle
 from qsgw_dask.workflow.inputs import Source, load_input
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem
 from qsgw_dask.workflow.restore import description
 from qsgw_dask.workflow.runner import Runner

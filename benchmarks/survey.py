@@ -28,8 +28,8 @@ from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.selfenergy.interpolation import interpolate
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
+from qsgw_dask.workflow.datasets.spectrum import Spectrum, stored_spectrum
 from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.spectrum import Spectrum, stored_spectrum
 
 # Thickness of the supercell of the small Σ mesh, in bohr.
 _SMALL_MESH = 13.0

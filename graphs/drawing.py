@@ -15,7 +15,7 @@ from dask.delayed import Delayed
 
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import make_problem
 from qsgw_dask.workflow.restore import description
 from qsgw_dask.workflow.runner import Runner

@@ -4,7 +4,7 @@ from drawing import INDIRECT, STORED, draw, each_task, edge, node, silicon, task
 
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
 from qsgw_dask.selfenergy.static import Heads
-from qsgw_dask.workflow.blocks import batches
+from qsgw_dask.workflow.planning.blocks import batches
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.selfenergy_graph import selfenergy_graph
 from qsgw_dask.workflow.tasks import task

@@ -45,7 +45,7 @@ def plan(structure: "str | os.PathLike[str] | Atoms", **settings: Any) -> dict[s
     The result is what `qsgw plan --json` prints: `sizes`, `blocks`, `workers`, `peak_memory` for
     each of them, `disk` and `seconds`. A job that cannot fit raises `InputError`.
     """
-    from qsgw_dask.workflow.plan import plan_run
+    from qsgw_dask.workflow.planning.plan import plan_run
 
     return plan_run(structure, settings)
 

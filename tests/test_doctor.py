@@ -11,7 +11,8 @@ from workflow_runs import cluster_in_process, qsgw
 
 from qsgw_dask.backend import to_device
 from qsgw_dask.errors import CalculationError, InputError
-from qsgw_dask.workflow import doctor, gpu
+from qsgw_dask.workflow import doctor
+from qsgw_dask.workflow.clusters import gpu
 
 run_on_cpu = cache(doctor.run_on_cpu)
 

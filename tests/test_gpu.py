@@ -10,7 +10,13 @@ from workflow_runs import client_in_process
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.gpu import Gpu, device_memory, find_gpus, gpu_cluster, worker_environment
+from qsgw_dask.workflow.clusters.gpu import (
+    Gpu,
+    device_memory,
+    find_gpus,
+    gpu_cluster,
+    worker_environment,
+)
 
 
 @pytest.fixture(scope="module")

@@ -29,7 +29,7 @@ from workflow_runs import (
 import qsgw_dask
 from qsgw_dask.backend import to_device, to_host
 from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.gpu import device_memory, gpu_cluster
+from qsgw_dask.workflow.clusters.gpu import device_memory, gpu_cluster
 from qsgw_dask.workflow.tasks import task, tree_sum
 
 cupy = pytest.importorskip("cupy")
@@ -149,7 +149,7 @@ def test_partial_sums_travel_by_pickle_and_not_through_numba():
     source = f"""{HOLLOW}
 import copyreg, numpy, sys
 from distributed.protocol import deserialize, serialize
-from qsgw_dask.workflow.gpu import _SendByPickle
+from qsgw_dask.workflow.clusters.gpu import _SendByPickle
 
 _SendByPickle().setup(None)
 copyreg.pickle(cupy.ndarray, lambda array: (numpy.zeros, (array.shape,)))

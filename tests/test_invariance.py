@@ -8,9 +8,9 @@ from workflow_runs import MEV, SMALL, boron_nitride, client_in_process, shared_r
 import qsgw_dask
 from qsgw_dask.crystal.tetrahedra import Tetrahedra
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.blocks import Blocks
 from qsgw_dask.workflow.cycle import cycle
 from qsgw_dask.workflow.inputs import load_input
+from qsgw_dask.workflow.planning.blocks import Blocks
 from qsgw_dask.workflow.problem import make_problem
 from qsgw_dask.workflow.restore import description
 from qsgw_dask.workflow.runner import Runner

@@ -18,11 +18,11 @@ from workflow_runs import (
 
 from qsgw_dask import InputError
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.blocks import batches
-from qsgw_dask.workflow.costs import estimate_sizes
-from qsgw_dask.workflow.footprint import Footprint
 from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.blocks import batches
+from qsgw_dask.workflow.planning.costs import estimate_sizes
+from qsgw_dask.workflow.planning.footprint import Footprint
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import make_problem, resolve_meshes
 from qsgw_dask.workflow.restore import stored_problem
 

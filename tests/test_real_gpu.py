@@ -10,7 +10,7 @@ import qsgw_dask
 from qsgw_dask.backend import array_namespace, to_device, to_host
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.gpu import device_memory, find_gpus, gpu_cluster
+from qsgw_dask.workflow.clusters.gpu import device_memory, find_gpus, gpu_cluster
 
 pytestmark = pytest.mark.gpu
 

@@ -18,10 +18,10 @@ from scale.schedule import Cluster
 from scale.tasks import TaskModel
 from threadpoolctl import threadpool_limits
 
-from qsgw_dask.workflow.costs import estimate_sizes
-from qsgw_dask.workflow.footprint import Footprint
 from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.costs import estimate_sizes
+from qsgw_dask.workflow.planning.footprint import Footprint
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import make_problem, resolve_meshes
 
 # What `device_memory` leaves of a 40 GB device.

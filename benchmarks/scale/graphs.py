@@ -20,8 +20,8 @@ from qsgw_dask.hamiltonian.residuals import residual_metric
 from qsgw_dask.selfenergy.interpolation import Correction
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.blocks import Blocks
-from qsgw_dask.workflow.costs import Sizes
+from qsgw_dask.workflow.planning.blocks import Blocks
+from qsgw_dask.workflow.planning.costs import Sizes
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.stages import Stages

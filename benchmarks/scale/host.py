@@ -16,7 +16,7 @@ from qsgw_dask.selfenergy.correlation import Contour, pair_weights
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
 from qsgw_dask.selfenergy.interpolation import Correction, to_lattice
 from qsgw_dask.spheres.mixing import Anderson
-from qsgw_dask.workflow.costs import Sizes
+from qsgw_dask.workflow.planning.costs import Sizes
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.states_graph import make_levels
 from qsgw_dask.workflow.transitions import distinct_tetrahedra

@@ -9,10 +9,10 @@ from functools import cached_property
 from dask.task_spec import Task
 from scale.host import orbital_count
 
-from qsgw_dask.workflow.blocks import Blocks
-from qsgw_dask.workflow.costs import Sizes, pair_operations, point_operations
-from qsgw_dask.workflow.footprint import Footprint
 from qsgw_dask.workflow.pairs import Place
+from qsgw_dask.workflow.planning.blocks import Blocks
+from qsgw_dask.workflow.planning.costs import Sizes, pair_operations, point_operations
+from qsgw_dask.workflow.planning.footprint import Footprint
 from qsgw_dask.workflow.problem import Problem
 
 TF32 = 0.4 * 156e12  # operations a second; 156e12 is the peak

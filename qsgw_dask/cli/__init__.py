@@ -11,7 +11,7 @@ from importlib.metadata import version
 from qsgw_dask.cli import converge, doctor, plan, report, run, views
 from qsgw_dask.cli.parser import BAD_INPUT, FAILED, Parser
 from qsgw_dask.errors import CalculationError, InputError
-from qsgw_dask.workflow import fork_server
+from qsgw_dask.workflow.clusters import fork_server
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

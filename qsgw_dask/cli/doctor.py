@@ -43,8 +43,8 @@ def _check_cpu() -> "xarray.Dataset | None":
 
 
 def _check_gpus(reference: "xarray.Dataset") -> bool:
+    from qsgw_dask.workflow.clusters.gpu import find_gpus
     from qsgw_dask.workflow.doctor import TOLERANCES, gpu_errors
-    from qsgw_dask.workflow.gpu import find_gpus
 
     try:
         gpus = find_gpus()

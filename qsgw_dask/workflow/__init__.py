@@ -1,1 +1,1 @@
-"""Block planner, graph builders, cycle manager and clusters."""
+"""The cycle manager and the builders of its graphs."""

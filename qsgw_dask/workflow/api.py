@@ -14,7 +14,7 @@ from ase.symbols import Symbols
 from qsgw_dask.errors import InputError
 from qsgw_dask.store.checked import CheckedStore
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.cluster import (
+from qsgw_dask.workflow.clusters.connection import (
     check_workers,
     cluster_resources,
     connect,
@@ -23,7 +23,7 @@ from qsgw_dask.workflow.cluster import (
 )
 from qsgw_dask.workflow.cycle import DEFAULT_LIMIT, TOLERANCE, cycle, is_finished
 from qsgw_dask.workflow.inputs import Source, load_input
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 from qsgw_dask.workflow.progress.display import notify
 from qsgw_dask.workflow.progress.monitor import Monitor

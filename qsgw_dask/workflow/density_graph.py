@@ -20,7 +20,7 @@ from qsgw_dask.hamiltonian.occupations import Filling, fill_gaussian, fill_tetra
 from qsgw_dask.hamiltonian.residuals import kerker, residual_metric
 from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate
 from qsgw_dask.spheres.mixing import Anderson
-from qsgw_dask.workflow.blocks import batches
+from qsgw_dask.workflow.planning.blocks import batches
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.tasks import task, tree_sum
 

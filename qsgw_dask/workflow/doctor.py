@@ -18,8 +18,8 @@ from qsgw_dask.settings import Settings
 from qsgw_dask.store.dataset import run_dataset
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.api import run_cycle
-from qsgw_dask.workflow.gpu import Gpu, gpu_cluster
-from qsgw_dask.workflow.local_cluster import local_cluster
+from qsgw_dask.workflow.clusters.gpu import Gpu, gpu_cluster
+from qsgw_dask.workflow.clusters.local import local_cluster
 
 # Zincblende BN is light and has no centre of inversion, so a wrong phase cannot cancel.
 _TRIAL = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (2, 2, 2), "iterations": 1}

@@ -11,9 +11,9 @@ from qsgw_dask.backend import Array, from_upper, gram, like, to_host
 from qsgw_dask.products.coulomb import coulomb_basis
 from qsgw_dask.products.symmetry import Chain, function_chain, outer_average
 from qsgw_dask.screening.polarisation import mode_weights, screening_modes
-from qsgw_dask.workflow.blocks import batches
-from qsgw_dask.workflow.costs import estimate_sizes, sampled_points
 from qsgw_dask.workflow.pairs import Batch, Context, Step
+from qsgw_dask.workflow.planning.blocks import batches
+from qsgw_dask.workflow.planning.costs import estimate_sizes, sampled_points
 from qsgw_dask.workflow.tasks import task, tree_sum
 
 _AXES = ("product", "mode")

@@ -19,7 +19,7 @@ from qsgw_dask.products.coulomb import product_space
 from qsgw_dask.products.matrix_elements import PairProducts, pair_products, sphere_couplings
 from qsgw_dask.products.spheres import ProductBasis
 from qsgw_dask.store.arrays import StoredArray
-from qsgw_dask.workflow.blocks import Blocks, batches
+from qsgw_dask.workflow.planning.blocks import Blocks, batches
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.resident import resident
 from qsgw_dask.workflow.states_graph import Bands, Levels

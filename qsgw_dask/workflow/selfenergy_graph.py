@@ -24,8 +24,8 @@ from qsgw_dask.selfenergy.interpolation import (
 )
 from qsgw_dask.selfenergy.static import TERMS, Heads, potential_difference, static_terms
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.blocks import batches
 from qsgw_dask.workflow.pairs import Context, Step
+from qsgw_dask.workflow.planning.blocks import batches
 from qsgw_dask.workflow.sigma_sums import Partial, partial_sigma
 from qsgw_dask.workflow.states_graph import Levels
 from qsgw_dask.workflow.tasks import constant, task, tree_sum

@@ -20,11 +20,11 @@ from qsgw_dask.selfenergy.static import Heads
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow import states_graph
-from qsgw_dask.workflow.blocks import Blocks
-from qsgw_dask.workflow.costs import estimate_sizes
 from qsgw_dask.workflow.density_graph import DensityLoop, Ground
 from qsgw_dask.workflow.modes_graph import Modes, mode_shape, modes_graph
 from qsgw_dask.workflow.pairs import Context, Step
+from qsgw_dask.workflow.planning.blocks import Blocks
+from qsgw_dask.workflow.planning.costs import estimate_sizes
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.screening_graph import screening_graph

@@ -20,9 +20,9 @@ from qsgw_dask.errors import InputError
 from qsgw_dask.hamiltonian.basis import make_basis
 from qsgw_dask.hamiltonian.occupations import DEGENERACY
 from qsgw_dask.units import BOHR
-from qsgw_dask.workflow.characters import characters, joined
-from qsgw_dask.workflow.labels import attributes, in_ev, orbital_coordinates
-from qsgw_dask.workflow.spectrum import Edge, Spectrum, along_k
+from qsgw_dask.workflow.datasets.characters import characters, joined
+from qsgw_dask.workflow.datasets.labels import attributes, in_ev, orbital_coordinates
+from qsgw_dask.workflow.datasets.spectrum import Edge, Spectrum, along_k
 
 _MOST_POINTS = 100_000
 _DIRECTIONS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, -1, 0), (1, 1, 1))

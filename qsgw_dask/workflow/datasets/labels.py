@@ -8,7 +8,7 @@ from ase.symbols import Symbols
 from qsgw_dask.analysis.projections import ORBITALS
 from qsgw_dask.errors import InputError
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.spectrum import Spectrum
+from qsgw_dask.workflow.datasets.spectrum import Spectrum
 
 
 def in_ev(axes: str | tuple[str, ...], energy: Any) -> tuple[Any, np.ndarray, dict[str, str]]:

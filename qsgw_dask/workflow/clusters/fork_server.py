@@ -16,7 +16,7 @@ def start() -> None:
         return
     from multiprocessing import forkserver
 
-    multiprocessing.set_forkserver_preload(["qsgw_dask.workflow.preload"])
+    multiprocessing.set_forkserver_preload(["qsgw_dask.workflow.clusters.preload"])
     before = dict(os.environ)
     # The server must find the same modules as this process, not those of the current folder.
     os.environ.update(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))

@@ -10,8 +10,13 @@ from distributed import Client
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.store.run_store import WORKER_CHECK
+from qsgw_dask.workflow.clusters.worker_plugins import (
+    Admission,
+    EndWithClient,
+    fault,
+    installed_version,
+)
 from qsgw_dask.workflow.progress.display import notify
-from qsgw_dask.workflow.worker_plugins import Admission, EndWithClient, fault, installed_version
 
 
 def present_workers(client: Client) -> dict[str, dict[str, Any]]:

@@ -20,11 +20,11 @@ from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.settings import Settings
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.cluster import check_workers, cluster_resources, connect
-from qsgw_dask.workflow.local_cluster import local_resources
+from qsgw_dask.workflow.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.workflow.clusters.local import local_resources
 from qsgw_dask.workflow.modes_graph import Modes
 from qsgw_dask.workflow.pairs import Step
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem
 from qsgw_dask.workflow.restore import snapshot, stored_problem
 from qsgw_dask.workflow.runner import Runner

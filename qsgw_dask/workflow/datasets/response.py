@@ -15,8 +15,8 @@ from qsgw_dask.selfenergy.correlation import Contour, DecayContour, imaginary_we
 from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.settings import MOST_MESH_POINTS
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.labels import in_ev
-from qsgw_dask.workflow.revisit import Request, Revisit, revisit
+from qsgw_dask.workflow.datasets.labels import in_ev
+from qsgw_dask.workflow.datasets.revisit import Request, Revisit, revisit
 
 _OPTICS_TOP = 40 / HARTREE
 _SLOPE_STEP = 0.01

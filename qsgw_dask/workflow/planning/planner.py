@@ -4,9 +4,9 @@ import math
 from dataclasses import replace
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.workflow.blocks import Blocks
-from qsgw_dask.workflow.costs import Sizes, estimate_sizes, operation_counts
-from qsgw_dask.workflow.footprint import TABLE_NODES, Footprint
+from qsgw_dask.workflow.planning.blocks import Blocks
+from qsgw_dask.workflow.planning.costs import Sizes, estimate_sizes, operation_counts
+from qsgw_dask.workflow.planning.footprint import TABLE_NODES, Footprint
 from qsgw_dask.workflow.problem import Problem
 
 # About a second's work, and the elements of Z beyond which its products get no faster.

@@ -7,8 +7,8 @@ from qsgw_dask.errors import InputError
 from qsgw_dask.hamiltonian.core import core_states
 from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.labels import atom_coordinates, attributes, in_ev
-from qsgw_dask.workflow.spectrum import Spectrum
+from qsgw_dask.workflow.datasets.labels import atom_coordinates, attributes, in_ev
+from qsgw_dask.workflow.datasets.spectrum import Spectrum
 
 
 def core_levels(spectrum: Spectrum) -> Dataset:

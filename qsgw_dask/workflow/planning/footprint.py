@@ -7,8 +7,8 @@ import numpy as np
 
 from qsgw_dask.hamiltonian.grid import ROWS_AT_ONCE
 from qsgw_dask.products.interstitial import GATHER_SIZE, Route
-from qsgw_dask.workflow.blocks import Blocks
-from qsgw_dask.workflow.costs import Sizes, route_of
+from qsgw_dask.workflow.planning.blocks import Blocks
+from qsgw_dask.workflow.planning.costs import Sizes, route_of
 from qsgw_dask.workflow.problem import Problem
 
 # Results of tasks beyond this share of a worker's memory wait on disk.

@@ -16,9 +16,14 @@ from qsgw_dask.errors import InputError
 from qsgw_dask.hamiltonian.basis import make_basis
 from qsgw_dask.settings import MOST_MESH_POINTS, make_settings
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.characters import Characters, Measure, characters, joined
-from qsgw_dask.workflow.labels import atom_coordinates, attributes, in_ev, orbital_coordinates
-from qsgw_dask.workflow.spectrum import Spectrum
+from qsgw_dask.workflow.datasets.characters import Characters, Measure, characters, joined
+from qsgw_dask.workflow.datasets.labels import (
+    atom_coordinates,
+    attributes,
+    in_ev,
+    orbital_coordinates,
+)
+from qsgw_dask.workflow.datasets.spectrum import Spectrum
 
 # The density of states ends this far above the gap, in eV, unless the bands end sooner.
 _REACH = 20.0

@@ -14,8 +14,8 @@ from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.settings import Settings
-from qsgw_dask.workflow import fork_server
-from qsgw_dask.workflow.footprint import RESULT_SHARE
+from qsgw_dask.workflow.clusters import fork_server
+from qsgw_dask.workflow.planning.footprint import RESULT_SHARE
 
 _LEAST_DEFAULT_MEMORY = 1.5e9
 _LOCAL_CONFIGURATION = {

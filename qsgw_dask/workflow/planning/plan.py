@@ -11,11 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from qsgw_dask.backend import gemm_rate
 from qsgw_dask.settings import PHYSICS
-from qsgw_dask.workflow.cluster import is_local, planned_resources
-from qsgw_dask.workflow.costs import Sizes, estimate_sizes, operation_counts
-from qsgw_dask.workflow.footprint import Footprint
+from qsgw_dask.workflow.clusters.connection import is_local, planned_resources
 from qsgw_dask.workflow.inputs import Source, load_input
-from qsgw_dask.workflow.planner import plan_blocks
+from qsgw_dask.workflow.planning.costs import Sizes, estimate_sizes, operation_counts
+from qsgw_dask.workflow.planning.footprint import Footprint
+from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 
 _GEMM_SIZE = 600

@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import Settings
-from qsgw_dask.workflow.local_cluster import (
+from qsgw_dask.workflow.clusters.local import (
     _LOCAL_CONFIGURATION,
     local_resources,
     main_module_hidden,

@@ -13,12 +13,12 @@ from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import ClusterSettings, Settings
-from qsgw_dask.workflow.gpu import device_memory, gpu_cluster, worker_environment
-from qsgw_dask.workflow.local_cluster import local_cluster, local_resources
+from qsgw_dask.workflow.clusters.gpu import device_memory, gpu_cluster, worker_environment
+from qsgw_dask.workflow.clusters.local import local_cluster, local_resources
+from qsgw_dask.workflow.clusters.slurm_watch import is_slurm, jobs_watched, submit
+from qsgw_dask.workflow.clusters.worker_checks import present_workers, workers_checked
+from qsgw_dask.workflow.clusters.worker_plugins import KeepFreedMemory
 from qsgw_dask.workflow.progress.display import notify
-from qsgw_dask.workflow.slurm_watch import is_slurm, jobs_watched, submit
-from qsgw_dask.workflow.worker_checks import present_workers, workers_checked
-from qsgw_dask.workflow.worker_plugins import KeepFreedMemory
 
 # What `connect` will undo for each of its clients.
 _CONNECTIONS: dict[Client, ExitStack] = {}
@@ -120,7 +120,7 @@ def _start_jobs(
     settings: ClusterSettings, environment: dict[str, str], stack: ExitStack
 ) -> SpecCluster:
     try:
-        from qsgw_dask.workflow.slurm import slurm_cluster
+        from qsgw_dask.workflow.clusters.slurm import slurm_cluster
 
         cluster = stack.enter_context(slurm_cluster(settings, environment))
     except ImportError as error:

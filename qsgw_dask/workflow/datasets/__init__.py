@@ -1,0 +1,1 @@
+"""What the methods of `Run` compute from a stored iteration."""

@@ -1,0 +1,1 @@
+"""What a run will take, and the blocks that make it fit."""
