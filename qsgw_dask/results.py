@@ -6,8 +6,8 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qsgw_dask.errors import InputError
-from qsgw_dask.settings import make_settings, suggestion
+from qsgw_dask.errors import InputError, suggestion
+from qsgw_dask.settings import make_settings
 from qsgw_dask.store.checked import CheckedStore
 from qsgw_dask.units import HARTREE
 

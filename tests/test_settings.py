@@ -9,7 +9,8 @@ from ase.build import bulk
 from workflow_runs import boron_nitride, structure_file
 
 from qsgw_dask import InputError
-from qsgw_dask.settings import PHYSICS, ClusterSettings, Settings, make_settings
+from qsgw_dask.settings import PHYSICS, Settings, make_settings
+from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.workflow.inputs import load_input
 
 BAD_VALUES = {

@@ -3,8 +3,7 @@
 import argparse
 from typing import Any, NoReturn, TypeAlias
 
-from qsgw_dask.errors import InputError
-from qsgw_dask.settings import suggestion
+from qsgw_dask.errors import InputError, suggestion
 
 DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
 Commands: TypeAlias = "argparse._SubParsersAction[Parser]"

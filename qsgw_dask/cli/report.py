@@ -9,6 +9,7 @@ from qsgw_dask import open_run
 from qsgw_dask.cli import tables
 from qsgw_dask.cli.options import add_hamiltonian, output_file, write
 from qsgw_dask.cli.parser import DONE, Commands
+from qsgw_dask.cli.rows import history_rows
 from qsgw_dask.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ def _report(store: str, as_json: bool, out: str | None, show: list[str], **choic
 
         if not report["history"]:
             raise InputError(f"{run.path} has no finished iteration yet")
-        write(file, partial(draw_history, report=report), partial(tables.history_rows, report))
+        write(file, partial(draw_history, report=report), partial(history_rows, report))
     print(json.dumps(report, indent=2) if as_json else "\n\n".join(texts))
     return DONE
 

@@ -1,15 +1,15 @@
-"""Results as text for the terminal, and as rows for CSV files."""
+"""Results as text for the terminal."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    from xarray import Dataset
 
-_SPINS = ("up", "down")
-_VOIGT = (0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)
+SPINS = ("up", "down")
+VOIGT = (0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)
 
 
 def history_text(report: dict[str, Any]) -> str:
@@ -87,7 +87,7 @@ def core_levels_text(levels: "Dataset") -> str:
     spins = levels.sizes["spin"]
     rows: list[Sequence[Any]] = [("atom", *levels.shell.values)]
     for (atom, name), spin in product(enumerate(_atoms(levels)), range(spins)):
-        label = f"{name} {_SPINS[spin]}" if spins == 2 else name
+        label = f"{name} {SPINS[spin]}" if spins == 2 else name
         rows.append((label, *levels.energy.values[spin, atom]))
     return f"Core levels (eV) from the highest occupied state\n{_aligned(rows)}"
 
@@ -98,7 +98,7 @@ def optics_text(optics: "Dataset") -> str:
         rows: list[Sequence[Any]] = [("ε∞", "xx", "yy", "zz", "yz", "xz", "xy")]
         for name, suffix in (("with", ""), ("without", "_no_local_fields")):
             tensor_xx = optics[f"epsilon_infinity{suffix}"].values
-            rows.append((f"{name} local fields", *(tensor_xx[each] for each in _VOIGT)))
+            rows.append((f"{name} local fields", *(tensor_xx[each] for each in VOIGT)))
         lines.append(_aligned(rows))
     else:
         lines.append("ε∞: none, there is no gap on this mesh")
@@ -113,61 +113,8 @@ def g0w0_text(states: "Dataset") -> str:
     )
 
 
-def history_rows(report: dict[str, Any]) -> list[Sequence[Any]]:
-    return [list(report["history"][0]), *(list(entry.values()) for entry in report["history"])]
-
-
-def band_rows(bands: "Dataset", weights: Sequence[str] | None) -> Iterator[Sequence[Any]]:
-    """One row for each state, band after band."""
-    columns = {name: bands[name] for name in ("energy", "start_energy", "spin_z") if name in bands}
-    if weights is not None:
-        columns |= _groups(bands.weight, weights)
-    yield "spin", "band", "k", "distance", "k1", "k2", "k3", "label", *columns
-    points = list(
-        zip(bands.distance.values, *bands.kpoint.values.T, bands.label.values, strict=True)
-    )
-    values = [each.values for each in columns.values()]
-    for s, n, k in product(*(range(bands.sizes[axis]) for axis in ("spin", "band", "k"))):
-        yield s, n, k, *points[k], *(each[s, k, n] for each in values)
-
-
-def dos_rows(dos: "Dataset", weights: Sequence[str] | None) -> Iterator[Sequence[Any]]:
-    """One row for each energy."""
-    groups = {"total": dos.total, "integrated": dos.integrated, **_groups(dos.projected, weights)}
-    suffixes = [f" {each}" for each in _SPINS] if dos.sizes["spin"] == 2 else [""]
-    yield "energy", *(name + suffix for name in groups for suffix in suffixes)
-    columns = (each for group in groups.values() for each in group.values)
-    yield from zip(dos.energy.values, *columns, strict=True)
-
-
-def optics_rows(optics: "Dataset") -> Iterator[Sequence[Any]]:
-    """One row for each energy."""
-    columns = {
-        f"{part} {name} {'xyz'[i]}{'xyz'[j]}": getattr(optics[name].values[:, i, j], part)
-        for name in ("epsilon", "epsilon_no_local_fields")
-        for (i, j), part in product(_VOIGT, ("real", "imag"))
-    }
-    yield "energy", *columns
-    yield from zip(optics.energy.values, *columns.values(), strict=True)
-
-
-def state_rows(states: "Dataset") -> Iterator[Sequence[Any]]:
-    """One row for each state of the irreducible points."""
-    columns = {name: each.values for name, each in states.items() if "band" in each.dims}
-    kpoints_kx, weights_k = states.kpoint.values, states.weight.values
-    yield "spin", "k", "band", "k1", "k2", "k3", "weight", *columns
-    for s, k, n in product(*map(range, states.energy.shape)):
-        yield s, k, n, *kpoints_kx[k], weights_k[k], *(each[s, k, n] for each in columns.values())
-
-
 def _mesh(dataset: "Dataset") -> str:
     return "×".join(map(str, dataset.attrs["kmesh"]))
-
-
-def _groups(values: "DataArray", names: Sequence[str] | None) -> dict[str, "DataArray"]:
-    from qsgw_dask.analysis.groups import orbital_groups
-
-    return orbital_groups(values, names)
 
 
 def _atoms(dataset: "Dataset") -> list[str]:

@@ -14,14 +14,8 @@ from typing import TYPE_CHECKING, Any
 from qsgw_dask import open_run
 from qsgw_dask.cli.options import add_hamiltonian, add_iteration, add_resources, output_file, write
 from qsgw_dask.cli.parser import DONE, Commands
-from qsgw_dask.cli.tables import (
-    band_rows,
-    dos_rows,
-    g0w0_text,
-    optics_rows,
-    optics_text,
-    state_rows,
-)
+from qsgw_dask.cli.rows import band_rows, dos_rows, optics_rows, state_rows
+from qsgw_dask.cli.tables import g0w0_text, optics_text
 from qsgw_dask.errors import InputError
 
 if TYPE_CHECKING:

@@ -6,8 +6,9 @@ import numpy as np
 
 from qsgw_dask.backend import Array, array_namespace, like, to_host
 from qsgw_dask.hamiltonian.cell import Cell
-from qsgw_dask.hamiltonian.field import Field, superpose, symmetrise
+from qsgw_dask.hamiltonian.field import Field, symmetrise
 from qsgw_dask.hamiltonian.model import Model, Operator
+from qsgw_dask.hamiltonian.superposition import superpose
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.spheres.atom import Shell
 

@@ -9,9 +9,8 @@ from scipy.special import erfc
 from qsgw_dask.compiling import compiled
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.tetrahedra import Tetrahedra
+from qsgw_dask.hamiltonian.multiplets import DEGENERACY
 
-# Levels closer than this form one multiplet, which no cut-off or weight may split.
-DEGENERACY = 2e-5
 # Blöchl's correction takes the density of states as a difference over this step. The exact one
 # jumps where three corners have one energy, and the density loop would then find no fixed point.
 _BLOECHL_STEP = 2e-3
@@ -29,28 +28,6 @@ class Filling:
     def divide(self) -> float:
         """An energy that separates occupied from empty states."""
         return self.fermi + self.gap / 2
-
-
-def multiplets(energy_n: np.ndarray) -> np.ndarray:
-    """The first band of each multiplet, then the number of bands."""
-    return np.flatnonzero(np.concatenate([[True], np.diff(energy_n) > DEGENERACY, [True]]))
-
-
-def whole_multiplets(energy_n: np.ndarray, count: int) -> int:
-    """The least number of bands, from `count` up, that splits no multiplet."""
-    edges = multiplets(energy_n)
-    return int(edges[min(int(np.searchsorted(edges, count)), len(edges) - 1)])
-
-
-def share_in_multiplets(values: np.ndarray, energy_n: np.ndarray, axis: int) -> np.ndarray:
-    """Replace the values of each multiplet by their mean."""
-    edges = multiplets(energy_n)
-    if len(edges) > len(energy_n):
-        return values
-    size_m = edges[1:] - edges[:-1]
-    total = np.add.reduceat(values, edges[:-1], axis)
-    total /= size_m.reshape(-1, *[1] * (values.ndim - 1 - axis))
-    return np.repeat(total, size_m, axis)
 
 
 @compiled

@@ -10,7 +10,7 @@ from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.basis import Basis
 from qsgw_dask.hamiltonian.gauge import fix_gauge
 from qsgw_dask.hamiltonian.model import Model
-from qsgw_dask.hamiltonian.occupations import whole_multiplets
+from qsgw_dask.hamiltonian.multiplets import whole_multiplets
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.spheres.layout import Layout
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsgw_dask.compiling import compiled
-from qsgw_dask.hamiltonian.occupations import share_in_multiplets
+from qsgw_dask.hamiltonian.multiplets import share_in_multiplets
 
 
 def transition_weights(

@@ -14,8 +14,8 @@ from qsgw_dask.crystal.reading import read_structure
 from qsgw_dask.crystal.standardise import prepare_crystal
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.text import read_text
-from qsgw_dask.errors import InputError
-from qsgw_dask.settings import Settings, make_settings, suggestion
+from qsgw_dask.errors import InputError, suggestion
+from qsgw_dask.settings import Settings, make_settings
 
 Source = str | os.PathLike[str] | Atoms
 # Chromium to nickel, and cerium to thulium.

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qsgw_dask.backend import Array, array_namespace
-from qsgw_dask.hamiltonian.occupations import multiplets, whole_multiplets
+from qsgw_dask.hamiltonian.multiplets import multiplets, whole_multiplets
 from qsgw_dask.screening.polarisation import Transitions, add_spectrum, amplitudes, head_factors
 from qsgw_dask.screening.tetrahedron import transition_weights
 from qsgw_dask.workflow.pairs import Batch, Pair

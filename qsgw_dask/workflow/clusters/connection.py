@@ -12,7 +12,8 @@ from distributed.deploy import Cluster
 from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.settings import ClusterSettings, Settings
+from qsgw_dask.settings import Settings
+from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.workflow.clusters.gpu import device_memory, gpu_cluster, worker_environment
 from qsgw_dask.workflow.clusters.local import local_cluster, local_resources
 from qsgw_dask.workflow.clusters.slurm_watch import is_slurm, jobs_watched, submit

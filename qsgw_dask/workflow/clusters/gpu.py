@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import Settings
 from qsgw_dask.workflow.clusters.local import (
-    _LOCAL_CONFIGURATION,
+    LOCAL_CONFIGURATION,
     local_resources,
     main_module_hidden,
 )
@@ -75,7 +75,7 @@ def gpu_cluster(settings: Settings, gpus: Sequence[Gpu] | None = None) -> Iterat
         for name, value in worker_environment(settings).items()
     }
     with (
-        dask.config.set(_LOCAL_CONFIGURATION | environment),
+        dask.config.set(LOCAL_CONFIGURATION | environment),
         main_module_hidden(),
         dask_cuda.LocalCUDACluster(
             CUDA_VISIBLE_DEVICES=[each.label for each in gpus[:workers]],

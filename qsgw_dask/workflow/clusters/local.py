@@ -18,7 +18,7 @@ from qsgw_dask.workflow.clusters import fork_server
 from qsgw_dask.workflow.planning.footprint import RESULT_SHARE
 
 _LEAST_DEFAULT_MEMORY = 1.5e9
-_LOCAL_CONFIGURATION = {
+LOCAL_CONFIGURATION = {
     # Results beyond their share go to disk. The planner bounds the tasks, so none has to pause.
     "distributed.worker.memory.target": RESULT_SHARE,
     "distributed.worker.memory.spill": False,
@@ -40,7 +40,7 @@ def local_resources(settings: Settings) -> tuple[int, float]:
 def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
     workers, memory = local_resources(settings)
     method = {"distributed.worker.multiprocessing-method": fork_server.start_method()}
-    with dask.config.set(_LOCAL_CONFIGURATION | method), main_module_hidden():
+    with dask.config.set(LOCAL_CONFIGURATION | method), main_module_hidden():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port 8787 is already in use")
             try:

@@ -20,7 +20,7 @@ from distributed import Security
 from distributed.core import Status
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.settings import ClusterSettings
+from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.workflow.clusters.local import _LOCAL_CONFIGURATION
 
 # On import, dask-jobqueue would make Ctrl-C exit with status 0, and fail outside the main thread.

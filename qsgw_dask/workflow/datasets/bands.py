@@ -18,7 +18,7 @@ from qsgw_dask.analysis.masses import (
 from qsgw_dask.analysis.projections import make_projector
 from qsgw_dask.errors import InputError
 from qsgw_dask.hamiltonian.basis import make_basis
-from qsgw_dask.hamiltonian.occupations import DEGENERACY
+from qsgw_dask.hamiltonian.multiplets import DEGENERACY
 from qsgw_dask.units import BOHR
 from qsgw_dask.workflow.datasets.characters import characters, joined
 from qsgw_dask.workflow.datasets.labels import attributes, in_ev, orbital_coordinates

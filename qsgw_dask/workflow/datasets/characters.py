@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qsgw_dask.hamiltonian.basis import Basis
-from qsgw_dask.hamiltonian.occupations import share_in_multiplets, whole_multiplets
+from qsgw_dask.hamiltonian.multiplets import share_in_multiplets, whole_multiplets
 from qsgw_dask.workflow.datasets.spectrum import Spectrum, along_k
 
 # From sphere coefficients [u, n] to a quantity [n, ...] that is quadratic in them.

@@ -14,7 +14,8 @@ import numpy as np
 
 from qsgw_dask.backend import to_host
 from qsgw_dask.crystal.symmetry import keeping_mesh, space_group
-from qsgw_dask.hamiltonian.occupations import Filling, fill_tetrahedra, share_in_multiplets
+from qsgw_dask.hamiltonian.multiplets import share_in_multiplets
+from qsgw_dask.hamiltonian.occupations import Filling, fill_tetrahedra
 from qsgw_dask.screening.frequencies import Frequencies
 from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.settings import Settings

@@ -17,7 +17,8 @@ from qsgw_dask.hamiltonian.basis import Basis, local_hamiltonian, make_basis
 from qsgw_dask.hamiltonian.density import core_density
 from qsgw_dask.hamiltonian.field import Field, field_from_vector
 from qsgw_dask.hamiltonian.model import Model, Operator, effective_potential, potential_change
-from qsgw_dask.hamiltonian.occupations import DEGENERACY, Filling, fill_tetrahedra
+from qsgw_dask.hamiltonian.multiplets import DEGENERACY
+from qsgw_dask.hamiltonian.occupations import Filling, fill_tetrahedra
 from qsgw_dask.hamiltonian.spin_orbit import (
     keeping_moment,
     spin_orbit_operator,

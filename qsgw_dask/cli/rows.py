@@ -1,0 +1,63 @@
+"""Results as rows for CSV files."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+from qsgw_dask.cli.tables import SPINS, VOIGT
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+
+def history_rows(report: dict[str, Any]) -> list[Sequence[Any]]:
+    return [list(report["history"][0]), *(list(entry.values()) for entry in report["history"])]
+
+
+def band_rows(bands: "Dataset", weights: Sequence[str] | None) -> Iterator[Sequence[Any]]:
+    """One row for each state, band after band."""
+    columns = {name: bands[name] for name in ("energy", "start_energy", "spin_z") if name in bands}
+    if weights is not None:
+        columns |= _groups(bands.weight, weights)
+    yield "spin", "band", "k", "distance", "k1", "k2", "k3", "label", *columns
+    points = list(
+        zip(bands.distance.values, *bands.kpoint.values.T, bands.label.values, strict=True)
+    )
+    values = [each.values for each in columns.values()]
+    for s, n, k in product(*(range(bands.sizes[axis]) for axis in ("spin", "band", "k"))):
+        yield s, n, k, *points[k], *(each[s, k, n] for each in values)
+
+
+def dos_rows(dos: "Dataset", weights: Sequence[str] | None) -> Iterator[Sequence[Any]]:
+    """One row for each energy."""
+    groups = {"total": dos.total, "integrated": dos.integrated, **_groups(dos.projected, weights)}
+    suffixes = [f" {each}" for each in SPINS] if dos.sizes["spin"] == 2 else [""]
+    yield "energy", *(name + suffix for name in groups for suffix in suffixes)
+    columns = (each for group in groups.values() for each in group.values)
+    yield from zip(dos.energy.values, *columns, strict=True)
+
+
+def optics_rows(optics: "Dataset") -> Iterator[Sequence[Any]]:
+    """One row for each energy."""
+    columns = {
+        f"{part} {name} {'xyz'[i]}{'xyz'[j]}": getattr(optics[name].values[:, i, j], part)
+        for name in ("epsilon", "epsilon_no_local_fields")
+        for (i, j), part in product(VOIGT, ("real", "imag"))
+    }
+    yield "energy", *columns
+    yield from zip(optics.energy.values, *columns.values(), strict=True)
+
+
+def state_rows(states: "Dataset") -> Iterator[Sequence[Any]]:
+    """One row for each state of the irreducible points."""
+    columns = {name: each.values for name, each in states.items() if "band" in each.dims}
+    kpoints_kx, weights_k = states.kpoint.values, states.weight.values
+    yield "spin", "k", "band", "k1", "k2", "k3", "weight", *columns
+    for s, k, n in product(*map(range, states.energy.shape)):
+        yield s, k, n, *kpoints_kx[k], weights_k[k], *(each[s, k, n] for each in columns.values())
+
+
+def _groups(values: "DataArray", names: Sequence[str] | None) -> dict[str, "DataArray"]:
+    from qsgw_dask.analysis.groups import orbital_groups
+
+    return orbital_groups(values, names)
