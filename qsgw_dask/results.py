@@ -266,10 +266,6 @@ class Run:
                 hint = suggestion(name, ["kmesh", "client", *_RESOURCES])
                 raise InputError(f"this result takes no argument '{name}'{hint}")
         settings = make_settings({"kmesh": kmesh, **resources})
-        if client is not None and settings.scheduler is not None:
-            raise InputError("give either client or scheduler, not both")
-        if client is not None and not hasattr(client, "scheduler_info"):
-            raise InputError(f"client must be a Dask client, not {client!r}")
         number = self._number(iteration, len(self._store.history))
         self._store.check_hamiltonian()
         from qsgw_dask.workflow.datasets.revisit import Request

@@ -150,8 +150,13 @@ def test_what_is_given_as_client_is_checked(tmp_path):
 
     with pytest.raises(InputError, match="must be a Dask client or cluster, not 'tcp"):
         run("tcp://127.0.0.1:8786")
-    with client_in_process() as client, pytest.raises(InputError, match="client or cluster, not"):
-        run(client, cluster={"memory": "2GB"})
+    with client_in_process() as client:
+        for name, value in {
+            "cluster": {"memory": "2GB"},
+            "scheduler": client.scheduler.address,
+        }.items():
+            with pytest.raises(InputError, match=f"client or {name}, not both"):
+                run(client, **{name: value})
     with pytest.raises(InputError, match="is closed"):
         run(client)
 

@@ -4,17 +4,17 @@ import html
 import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from shutil import which
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
 from dask.utils import key_split
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, get_task_stream
 from workflow_runs import (
     SMALL,
     SMALL_OPTIONS,
     boron_nitride,
+    client_in_process,
     contents,
     copy_of,
     refusal,
@@ -31,23 +31,6 @@ PATIENCE = 600
 STORE = "<img src=x onerror=\"document.title='changed'\"> & {{ 7 * 7 }}.zarr"
 
 
-@contextmanager
-def client_with_dashboard(**scheduler):
-    with (
-        LocalCluster(
-            processes=False,
-            n_workers=1,
-            threads_per_worker=1,
-            protocol="tcp",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs=scheduler,
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
 def printed_address(capsys):
     return re.search(r"^QSGW page: (http://127\.0\.0\.1:\S+)$", capsys.readouterr().err, re.M)[1]
 
@@ -59,7 +42,7 @@ def fetch(address):
 
 @pytest.mark.parametrize("prefix", ["", "behind/proxy"])
 def test_page_keeps_each_run_of_an_outside_scheduler(tmp_path, capsys, prefix):
-    with client_with_dashboard(http_prefix=prefix) as client:
+    with client_in_process(dashboard=True, http_prefix=prefix) as client:
         for name in (STORE, "second.zarr"):
             settings = SMALL | {"iterations": 0, "scheduler": client.scheduler.address}
             run = qsgw_dask.run(boron_nitride(), tmp_path / name, **settings)
@@ -73,7 +56,7 @@ def test_page_keeps_each_run_of_an_outside_scheduler(tmp_path, capsys, prefix):
 
 
 def test_page_tells_when_the_process_of_a_run_has_gone():
-    with client_with_dashboard() as client:
+    with client_in_process(dashboard=True) as client:
         address = dashboard.add_page(client)["QSGW page"]
         with Client(client.scheduler.address, set_as_default=False) as other:
             dashboard.publish(other, "run", "its panel", running=True)
@@ -95,7 +78,7 @@ def cannot_import(dask_scheduler):
 
 def test_scheduler_that_cannot_add_the_page_runs_all_the_same(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(dashboard, "_install", cannot_import)
-    with client_with_dashboard() as client:
+    with client_in_process(dashboard=True) as client:
         assert qsgw_dask.run(boron_nitride(), tmp_path, client=client, **SMALL, iterations=0).gap
     errors = capsys.readouterr().err
     assert "Dashboard: http" in errors
@@ -105,7 +88,7 @@ def test_scheduler_that_cannot_add_the_page_runs_all_the_same(tmp_path, capsys, 
 def test_task_stream_and_report_name_the_physics(tmp_path):
     report = tmp_path / "report *.html"
     settings = SMALL | {"iterations": 1, "performance_report": report}
-    with client_with_dashboard() as client, get_task_stream(client) as stream:
+    with client_in_process(dashboard=True) as client, get_task_stream(client) as stream:
         qsgw_dask.run(boron_nitride(), tmp_path / STORE, client=client, **settings)
     names = {key_split(task["key"]) for task in stream.data}
     assert names == {task["key"].rpartition("-")[0] for task in stream.data}

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from fields import sphere_integrals
 from test_results_runs import gallium_arsenide, iron, silicon
 
 from qsgw_dask.accuracy import PRESETS
@@ -14,7 +15,7 @@ from qsgw_dask.crystal.tetrahedra import tetrahedra
 from qsgw_dask.hamiltonian.basis import make_basis
 from qsgw_dask.hamiltonian.cell import make_cell
 from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.hamiltonian.field import field_from_vector, sphere_integrals
+from qsgw_dask.hamiltonian.field import field_from_vector
 from qsgw_dask.hamiltonian.model import make_model
 from qsgw_dask.spheres.harmonics import harmonics
 

@@ -3,7 +3,6 @@
 import sys
 
 import pytest
-from distributed import Client, LocalCluster
 from distributed.comm import CommClosedError
 from stand_in import MEMORY, CUDARuntimeError, stand_in_for_children, stand_in_gpu
 from workflow_runs import client_in_process
@@ -115,15 +114,5 @@ def test_workers_that_leave_do_not_stop_the_run(client, monkeypatch):
 
 
 def test_tasks_on_one_device_share_its_memory(cupy):
-    with (
-        LocalCluster(
-            processes=False,
-            n_workers=2,
-            threads_per_worker=3,
-            protocol="tcp",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-        ) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
+    with client_in_process(workers=2, threads=3) as client:
         assert device_memory(client) == pytest.approx(0.9 * MEMORY / 6)

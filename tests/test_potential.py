@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from fields import sphere_integrals
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 from scipy.special import erfc
@@ -18,7 +19,7 @@ from qsgw_dask.hamiltonian.density import (
 )
 from qsgw_dask.hamiltonian.electrostatics import electrostatic_potential
 from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
-from qsgw_dask.hamiltonian.field import Y00, Field, field_from_vector, sphere_integrals, symmetrise
+from qsgw_dask.hamiltonian.field import Y00, Field, field_from_vector, symmetrise
 from qsgw_dask.hamiltonian.model import local_operator
 from qsgw_dask.hamiltonian.residuals import kerker
 from qsgw_dask.spheres.functionals import lda

@@ -31,22 +31,22 @@ def structure_file(folder):
     return path
 
 
-def cluster_in_process():
-    """One worker in this process, whose imports and compiled kernels serve every run."""
+def cluster_in_process(workers=1, threads=1, **scheduler):
+    """Workers in this process, whose imports and compiled kernels serve every run."""
     return LocalCluster(
         processes=False,
-        n_workers=1,
-        threads_per_worker=1,
+        n_workers=workers,
+        threads_per_worker=threads,
         protocol="tcp",
         host="127.0.0.1",
         dashboard_address="127.0.0.1:0",
-        scheduler_kwargs={"dashboard": False},
+        scheduler_kwargs={"dashboard": False} | scheduler,
     )
 
 
 @contextmanager
-def client_in_process():
-    with cluster_in_process() as cluster, Client(cluster, set_as_default=False) as client:
+def client_in_process(**options):
+    with cluster_in_process(**options) as cluster, Client(cluster, set_as_default=False) as client:
         yield client
 
 

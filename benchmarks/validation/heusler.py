@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from matplotlib.figure import Figure
-from validation.runs import Folder, martensite, mesh_text, print_head, print_row
+from validation.runs import Folder, martensite, print_head, print_row
 
 import qsgw_dask
 from qsgw_dask.analysis.pictures.figure import COLOURS, GREY, energy_label, legend, save
+from qsgw_dask.settings import mesh_text
 
 _ITERATIONS = {"PBE": 0, "QSGW": -1}
 PAPER_MOMENTS = {"PBE": 4.17, "QSGW": 4.60}

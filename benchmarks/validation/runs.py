@@ -1,7 +1,6 @@
 """Converged runs that stay in a folder, and the tables that are printed from them."""
 
 import runpy
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -39,7 +38,3 @@ def print_head(*cells: str) -> None:
     print()
     print_row(*cells)
     print_row(*["---"] * len(cells))
-
-
-def mesh_text(mesh: Iterable[int]) -> str:
-    return "×".join(map(str, mesh))

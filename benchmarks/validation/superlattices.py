@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from ase import Atoms
 from measure import superlattice
-from validation.runs import Folder, edge_gap, mesh_text, print_head, print_row
+from validation.runs import Folder, edge_gap, print_head, print_row
 
 import qsgw_dask
 from qsgw_dask.cli import main as qsgw
+from qsgw_dask.settings import mesh_text
 
 # The anion of each compound, and the core level that the paper aligns.
 _LEVELS = {"InAs": ("As", "2p"), "GaSb": ("Sb", "3p")}

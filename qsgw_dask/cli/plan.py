@@ -7,6 +7,7 @@ from typing import Any
 from qsgw_dask import plan
 from qsgw_dask.cli.parser import DONE, Commands
 from qsgw_dask.cli.run import add_input
+from qsgw_dask.settings import mesh_text
 
 _SIZES = {
     "n_spin": "spins",
@@ -50,7 +51,7 @@ def _plan(input: str, out: str | None, as_json: bool, **options: Any) -> int:
 
 def _text(result: dict[str, Any]) -> str:
     settings, sizes, seconds = result["settings"], result["sizes"], result["seconds"]
-    meshes = ["×".join(map(str, settings[name])) for name in ("kmesh", "density_kmesh")]
+    meshes = [mesh_text(settings[name]) for name in ("kmesh", "density_kmesh")]
     times = [("start", _duration(seconds["start"]), f"{settings['xc'].upper()}, with start-up")]
     if count := result["iterations"]:
         times += [

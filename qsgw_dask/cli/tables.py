@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
+from qsgw_dask.settings import mesh_text
+
 if TYPE_CHECKING:
     from xarray import Dataset
 
@@ -30,9 +32,7 @@ def history_text(report: dict[str, Any]) -> str:
 def extrapolation_text(result: dict[str, Any]) -> str:
     rows: list[Sequence[Any]] = [("mesh", "accuracy", "iterations", "gap (eV)")]
     for run in result["runs"]:
-        rows.append(
-            ("×".join(map(str, run["kmesh"])), run["accuracy"], run["iterations"], run["gap"])
-        )
+        rows.append((mesh_text(run["kmesh"]), run["accuracy"], run["iterations"], run["gap"]))
     parts = (
         "Limit of the meshes: {mesh_limit:.3f} ± {mesh_error:.3f} eV\n"
         "Shift by the preset: {preset_shift:+.3f} ± {preset_error:.3f} eV\n"
@@ -114,7 +114,7 @@ def g0w0_text(states: "Dataset") -> str:
 
 
 def _mesh(dataset: "Dataset") -> str:
-    return "×".join(map(str, dataset.attrs["kmesh"]))
+    return mesh_text(dataset.attrs["kmesh"])
 
 
 def _atoms(dataset: "Dataset") -> list[str]:

@@ -27,6 +27,12 @@ def reduce_basis(basis: np.ndarray) -> np.ndarray:
     return np.asarray(minkowski_reduce(basis)[1], dtype=int)
 
 
+def reduced_steps(reciprocal: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The shortest three vectors that span a mesh."""
+    step = reciprocal / np.array(shape)[:, None]
+    return reduce_basis(step) @ step
+
+
 def shortest_images(vectors_px: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Periodic images of each vector, and weights shared equally by the shortest of them."""
     reduced = reduce_basis(basis) @ basis

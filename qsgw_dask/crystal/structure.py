@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from ase.symbols import Symbols
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,3 +27,6 @@ class Crystal:
     @property
     def positions_ax(self) -> np.ndarray:
         return self.fractions_ax @ self.lattice
+
+    def formula(self, empirical: bool = False) -> str:
+        return Symbols(self.numbers_a).get_chemical_formula("metal", empirical=empirical)

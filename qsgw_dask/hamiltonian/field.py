@@ -77,13 +77,3 @@ def _symmetry_tables(cell: Cell) -> tuple[csr_array, dict[tuple[int, int], np.nd
             turn_aayy[pair] = turn_aayy.get(pair, 0) + turn_yy
     norm_g = np.sqrt(np.bincount(star_g))[star_g] / len(cell.operations)
     return csr_array((sum_g * norm_g, (np.arange(count), star_g))), turn_aayy
-
-
-def sphere_integrals(cell: Cell, field: Field) -> np.ndarray:
-    """∫ f over each sphere, as [atom, spin]."""
-    return np.array(
-        [
-            sphere_syr[:, 0] @ (species.mesh.weights * species.mesh.r**2) / Y00
-            for species, sphere_syr in zip(cell.species_a, field.spheres, strict=True)
-        ]
-    )

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import elliprf
 
-from qsgw_dask.crystal.lattice import points_within, reduce_basis
+from qsgw_dask.crystal.lattice import points_within, reduced_steps
 from qsgw_dask.crystal.mesh import Shape
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import Operation
@@ -28,8 +28,7 @@ class OffsetPoints:
 
 def offset_points(crystal: Crystal, shape: Shape, operations: Sequence[Operation]) -> OffsetPoints:
     """Points along the shortest steps of the mesh, in whole shells, until they determine L."""
-    step = crystal.reciprocal / np.array(shape)[:, None]
-    step = reduce_basis(step) @ step
+    step = reduced_steps(crystal.reciprocal, shape)
     near_px = points_within(np.eye(3), 1.8)[1:] @ step
     length_p = np.linalg.norm(near_px, axis=1)
     rotations = np.array([each.rotation for each in operations])
@@ -64,8 +63,7 @@ def head_weight(crystal: Crystal, shape: Shape, tensor_xx: np.ndarray) -> float:
 
     Added to a mesh sum without the divergent term, it makes that sum exact for this function.
     """
-    step = crystal.reciprocal / np.array(shape)[:, None]
-    step = reduce_basis(step) @ step
+    step = reduced_steps(crystal.reciprocal, shape)
     vectors_px = points_within(step, np.sqrt(20 / _ALPHA))[1:] @ step
     damping_p = np.exp(-_ALPHA * np.sum(vectors_px**2, axis=1))
     on_mesh = np.sum(damping_p / np.sum(vectors_px @ tensor_xx * vectors_px, axis=1))

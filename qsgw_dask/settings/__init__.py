@@ -1,7 +1,7 @@
 """The settings of a run, with one name each on the command line, in TOML and in Python."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,6 +57,10 @@ def make_settings(given: Mapping[str, Any]) -> Settings:
     if "cluster" in chosen:
         chosen["cluster"] = cluster_settings(chosen, _CHECKS)
     return Settings(**chosen)
+
+
+def mesh_text(shape: Iterable[int]) -> str:
+    return "×".join(map(str, shape))
 
 
 _CHECKS: dict[str, Callable[[Any], Any]] = {

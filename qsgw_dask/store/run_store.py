@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,21 +49,28 @@ class RunStore:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold the folder for one run; the operating system frees the lock of a dead one."""
+        """Hold the folder for one run; the operating system frees the lock of a dead one.
+
+        If no run begins, the lock file and the new folders are taken back.
+        """
         if self.path.exists() and not self.is_ours() and not self._is_empty():
             raise InputError(f"{self.path} exists and is not a qsgw-dask run; choose another name")
-        lock = locket.lock_file(self.path / _LOCK, timeout=0)
-        try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock.acquire()
-        except locket.LockError:
-            raise InputError(f"{self.path} is in use by another run") from None
-        except OSError as error:
-            raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
-        try:
-            yield
-        finally:
-            lock.release()
+        folders = self.path, *self.path.parents
+        with ExitStack() as stack:
+            for folder in reversed([each for each in folders if not os.path.lexists(each)]):
+                stack.callback(_remove_if_empty, folder)
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locket.lock_file(self.path / _LOCK, timeout=0))
+            except locket.LockError:
+                raise InputError(f"{self.path} is in use by another run") from None
+            except OSError as error:
+                raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+            try:
+                yield
+            finally:
+                if not self.is_ours():
+                    (self.path / _LOCK).unlink(missing_ok=True)
 
     def create(self, description: dict[str, Any]) -> None:
         """Begin a run, in place of any earlier one."""
@@ -144,3 +151,8 @@ class RunStore:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(self.path / "zarr.json")
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

@@ -1,17 +1,13 @@
 """Run a calculation: from the user's input to a filled store."""
 
 import os
-import signal
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from itertools import takewhile
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ase import Atoms
-from ase.symbols import Symbols
 
-from qsgw_dask.errors import InputError
+from qsgw_dask.settings import mesh_text
 from qsgw_dask.store.checked import CheckedStore
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.clusters.connection import (
@@ -21,6 +17,7 @@ from qsgw_dask.workflow.clusters.connection import (
     is_local,
     planned_resources,
 )
+from qsgw_dask.workflow.clusters.local import shield_workers
 from qsgw_dask.workflow.cycle import DEFAULT_LIMIT, TOLERANCE, cycle, is_finished
 from qsgw_dask.workflow.inputs import Source, load_input
 from qsgw_dask.workflow.planning.planner import plan_blocks
@@ -46,8 +43,6 @@ def run_cycle(
     """The store, and whether it is done: converged, or at the number of iterations asked for."""
     crystal, settings, notices = load_input(source, options)
     settings = resolve_meshes(crystal, settings)
-    if client is not None and settings.scheduler is not None:
-        raise InputError("give either client or scheduler, not both")
     report = report_path(settings.performance_report)
     name = (
         source.get_chemical_formula("metal", empirical=True)
@@ -67,15 +62,15 @@ def run_cycle(
     if client is None and settings.scheduler is None and settings.device == "cpu":
         plan_blocks(problem, *planned_resources(settings))
 
-    with _claimed(store), ExitStack() as stack:
+    with store.locked(), ExitStack() as stack:
         if not (resuming and is_finished(store, limit)):
             history = store.history if resuming else []
-            formula = Symbols(crystal.numbers_a).get_chemical_formula("metal", empirical=True)
+            formula = crystal.formula(empirical=True)
             monitor = Monitor(formula, store.path, history, TOLERANCE, limit)
             stack.enter_context(monitor.in_cell())
             connected = stack.enter_context(connect(settings, client))
             if is_local(settings, client):
-                _shield_workers(connected)
+                shield_workers(connected)
             check_workers(connected, store.path)
             blocks = plan_blocks(problem, *cluster_resources(connected, settings))
             caption = f"qsgw run into {store.path}"
@@ -93,39 +88,8 @@ def run_cycle(
     return store.path, store.history[-1]["converged"] or settings.iterations is not None
 
 
-@contextmanager
-def _claimed(store: RunStore) -> Iterator[None]:
-    """Hold the store's lock. If no run begins, take back the lock file and the new folders."""
-    folders = (store.path, *store.path.parents)
-    new = list(takewhile(lambda each: not os.path.lexists(each), folders))
-    try:
-        with store.locked():
-            try:
-                yield
-            finally:
-                if not store.is_ours():
-                    (store.path / ".lock").unlink(missing_ok=True)
-    finally:
-        for folder in new:
-            # Only an empty folder can be removed in this way.
-            with suppress(OSError):
-                folder.rmdir()
-
-
-def _shield_workers(client: "Client") -> None:
-    """An interrupt reaches the workers too, and each would die with a traceback of its own.
-
-    This process closes them instead.
-    """
-
-    def ignore_interrupts() -> None:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    client.run(ignore_interrupts, on_error="ignore")
-
-
 def _overview(problem: Problem, store: RunStore) -> list[str]:
-    meshes = ("×".join(map(str, each.shape)) for each in (problem.mesh, problem.density_mesh))
+    meshes = (mesh_text(each.shape) for each in (problem.mesh, problem.density_mesh))
     lines = ["Σ mesh {}, density mesh {}".format(*meshes)]
     if store.history:
         lines.append(f"Resuming {store.path} after iteration {len(store.history) - 1}")

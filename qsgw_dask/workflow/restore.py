@@ -5,7 +5,6 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
-from ase.symbols import Symbols
 
 from qsgw_dask.accuracy import Cutoffs
 from qsgw_dask.crystal.structure import Crystal
@@ -34,7 +33,7 @@ class Snapshot:
 def description(problem: Problem) -> dict[str, Any]:
     """The root attributes of a new store, from which `stored_problem` rebuilds the problem."""
     cell = problem.cell
-    formula = Symbols(cell.crystal.numbers_a).get_chemical_formula("metal", empirical=True)
+    formula = cell.crystal.formula(empirical=True)
     return {
         "structure": {"formula": formula, **_structure(cell.crystal)},
         "settings": {name: getattr(problem.settings, name) for name in PHYSICS},

@@ -12,9 +12,8 @@ from distributed import Client, Future, KilledWorker, as_completed, futures_of
 
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.workflow import resident
-from qsgw_dask.workflow.progress.display import Display, Terminal, notify
+from qsgw_dask.workflow.progress.display import Display, Terminal
 
-__all__ = ["Runner", "notify"]
 # ΔVxc travels in the graph on purpose: data that is scattered would be lost with its worker.
 _LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "100 GB"}
 

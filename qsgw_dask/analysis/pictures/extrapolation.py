@@ -6,11 +6,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from qsgw_dask.analysis.pictures.figure import COLOURS, GREY, INK, formula, legend
+from qsgw_dask.settings import mesh_text
 
 
 def draw_extrapolation(figure: Figure, result: dict[str, Any]) -> None:
     axes, runs = figure.subplots(), result["runs"]
-    inverse = {1 / math.prod(each["kmesh"]): "×".join(map(str, each["kmesh"])) for each in runs}
+    inverse = {1 / math.prod(each["kmesh"]): mesh_text(each["kmesh"]) for each in runs}
     ends = [0, max(inverse)]
     axes.plot(ends, [result["mesh_limit"] + result["mesh_slope"] * x for x in ends], "--", c=GREY)
     presets = dict.fromkeys(each["accuracy"] for each in runs)

@@ -106,8 +106,9 @@ def _client(settings: Settings, given: Client | Cluster | None, stack: ExitStack
 
 
 def _check_given(settings: Settings, given: Any) -> None:
-    if settings.cluster is not None:
-        raise InputError("give either client or cluster, not both")
+    for name in ("scheduler", "cluster"):
+        if getattr(settings, name) is not None:
+            raise InputError(f"give either client or {name}, not both")
     if not isinstance(given, Client | Cluster):
         raise InputError(f"client must be a Dask client or cluster, not {given!r}")
     if getattr(given.status, "name", given.status) in ("closing", "closed"):

@@ -1,6 +1,7 @@
 """Workers on the cores of this machine."""
 
 import logging
+import signal
 import sys
 import types
 import warnings
@@ -9,7 +10,7 @@ from contextlib import contextmanager
 
 import dask
 from dask.system import CPU_COUNT
-from distributed import LocalCluster
+from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.errors import CalculationError
@@ -71,3 +72,15 @@ def main_module_hidden() -> Iterator[None]:
         yield
     finally:
         sys.modules["__main__"] = main
+
+
+def shield_workers(client: Client) -> None:
+    """An interrupt reaches the workers too, and each would die with a traceback of its own.
+
+    This process closes them instead.
+    """
+
+    def ignore_interrupts() -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    client.run(ignore_interrupts, on_error="ignore")

@@ -21,19 +21,19 @@ from distributed.core import Status
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings.cluster import ClusterSettings
-from qsgw_dask.workflow.clusters.local import _LOCAL_CONFIGURATION
+from qsgw_dask.workflow.clusters.local import LOCAL_CONFIGURATION
 
 # On import, dask-jobqueue would make Ctrl-C exit with status 0, and fail outside the main thread.
 with patch("signal.signal"):
     from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 
 # Each job that ends counts against the tasks that it was running.
-_CONFIGURATION = _LOCAL_CONFIGURATION | {"distributed.scheduler.allowed-failures": 6}
+_CONFIGURATION = LOCAL_CONFIGURATION | {"distributed.scheduler.allowed-failures": 6}
 _WORKER_ENVIRONMENT = {
     **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
     **{
         "DASK_" + name.upper().replace(".", "__").replace("-", "_"): str(value)
-        for name, value in _LOCAL_CONFIGURATION.items()
+        for name, value in LOCAL_CONFIGURATION.items()
     },
 }
 

@@ -1,4 +1,4 @@
-"""What the datasets of a spectrum have in common: units, coordinates and attributes."""
+"""What the datasets have in common: units, coordinates and attributes."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from qsgw_dask.analysis.projections import ORBITALS
 from qsgw_dask.errors import InputError
 from qsgw_dask.units import HARTREE
 from qsgw_dask.workflow.datasets.spectrum import Spectrum
+from qsgw_dask.workflow.problem import Problem
 
 
 def in_ev(axes: str | tuple[str, ...], energy: Any) -> tuple[Any, np.ndarray, dict[str, str]]:
@@ -17,16 +18,24 @@ def in_ev(axes: str | tuple[str, ...], energy: Any) -> tuple[Any, np.ndarray, di
 
 
 def attributes(spectrum: Spectrum) -> dict[str, Any]:
+    return described(
+        spectrum.problem, spectrum.iteration, spectrum.fraction, spectrum.components == 2
+    )
+
+
+def described(
+    problem: Problem, iteration: int, fraction: float, spin_orbit: bool = False
+) -> dict[str, Any]:
     """Only numbers and text, so that the dataset can be written to netCDF."""
-    start, fraction = spectrum.problem.settings.xc.upper(), spectrum.fraction
+    start = problem.settings.xc.upper()
     corrected = "QSGW" if fraction == 1 else f"QSGW{100 * fraction:g}"
     return {
-        "formula": Symbols(spectrum.model.cell.crystal.numbers_a).get_chemical_formula("metal"),
+        "formula": problem.cell.crystal.formula(),
         "method": corrected if fraction else start,
         "start": start,
-        "iteration": spectrum.iteration,
+        "iteration": iteration,
         "fraction": fraction,
-        "spin_orbit": int(spectrum.components == 2),
+        "spin_orbit": int(spin_orbit),
     }
 
 

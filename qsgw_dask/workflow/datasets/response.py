@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray
-from ase.symbols import Symbols
 from ase.units import _e, _hbar
 
 from qsgw_dask.crystal.mesh import Shape
@@ -15,7 +14,7 @@ from qsgw_dask.selfenergy.correlation import Contour, DecayContour, imaginary_we
 from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.settings import MOST_MESH_POINTS
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.datasets.labels import in_ev
+from qsgw_dask.workflow.datasets.labels import described, in_ev
 from qsgw_dask.workflow.datasets.revisit import Request, Revisit, revisit
 
 _OPTICS_TOP = 40 / HARTREE
@@ -126,20 +125,9 @@ def g0w0(request: Request) -> xarray.Dataset:
 
 
 def _attributes(visit: Revisit) -> dict[str, Any]:
-    """Those of the other results, and the mesh."""
     problem = visit.stages.problem
-    start = problem.settings.xc.upper()
     fraction = problem.settings.fraction if visit.iteration else 0.0
-    corrected = "QSGW" if fraction == 1 else f"QSGW{100 * fraction:g}"
-    return {
-        "formula": Symbols(problem.cell.crystal.numbers_a).get_chemical_formula("metal"),
-        "method": corrected if fraction else start,
-        "start": start,
-        "iteration": visit.iteration,
-        "fraction": fraction,
-        "spin_orbit": 0,
-        "kmesh": list(problem.mesh.shape),
-    }
+    return {**described(problem, visit.iteration, fraction), "kmesh": list(problem.mesh.shape)}
 
 
 def _state_dataset(visit: Revisit, energy_skn: np.ndarray, **variables: Any) -> xarray.Dataset:

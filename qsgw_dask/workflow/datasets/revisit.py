@@ -21,7 +21,12 @@ from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.settings import Settings
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.workflow.clusters.connection import (
+    check_workers,
+    cluster_resources,
+    connect,
+    is_local,
+)
 from qsgw_dask.workflow.clusters.local import local_resources
 from qsgw_dask.workflow.modes_graph import Modes
 from qsgw_dask.workflow.pairs import Step
@@ -134,7 +139,7 @@ def revisit(
         problem = replace(problem, transfers=problem.transfers[problem.irreducible :])
     cutoffs = replace(cell.cutoffs, bin_ratio=bin_ratio or cell.cutoffs.bin_ratio)
     planned = replace(problem, cell=replace(cell, cutoffs=cutoffs))
-    if client is None and settings.scheduler is None:
+    if is_local(settings, client):
         plan_blocks(planned, *local_resources(settings))
     # Beside the run, other machines' workers see the folder too.
     beside = store.path.parent if os.access(store.path.parent, os.W_OK) else None

@@ -5,7 +5,6 @@ from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from ase.symbols import Symbols
 from dask.system import CPU_COUNT
 from threadpoolctl import threadpool_limits
 
@@ -50,7 +49,7 @@ def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
         rates = {each: gemm_rate(each, _GEMM_SIZE) for each in {problem.dtype, np.complex128}}
     physics = {name: getattr(settings, name) for name in PHYSICS}
     return {
-        "formula": Symbols(crystal.numbers_a).get_chemical_formula("metal"),
+        "formula": crystal.formula(),
         "settings": {name: list(x) if isinstance(x, tuple) else x for name, x in physics.items()},
         "sizes": _paper_sizes(problem, sizes),
         "blocks": asdict(blocks),

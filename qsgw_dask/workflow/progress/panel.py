@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from qsgw_dask.settings import mesh_text
 from qsgw_dask.units import HARTREE
 
 _CELL = "padding: 2px 16px 2px 0; background: none; overflow-wrap: anywhere; text-align: "
@@ -48,8 +49,8 @@ def stored_panel(attributes: Mapping[str, Any], path: Path) -> str:
     facts |= {
         "start": settings["xc"].upper(),
         "share of ΔVxc": f"{settings['fraction']:g}",
-        "Σ mesh": "×".join(map(str, settings["kmesh"])),
-        "density mesh": "×".join(map(str, settings["density_kmesh"])),
+        "Σ mesh": mesh_text(settings["kmesh"]),
+        "density mesh": mesh_text(settings["density_kmesh"]),
         "accuracy": f"{settings['accuracy']}, in {settings['precision']} precision",
         "store": str(path),
     }
