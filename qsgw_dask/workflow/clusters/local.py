@@ -24,6 +24,8 @@ LOCAL_CONFIGURATION = {
     "distributed.worker.memory.target": RESULT_SHARE,
     "distributed.worker.memory.spill": False,
     "distributed.worker.memory.pause": False,
+    # Dask's watchers share the workers' cores. Its tick of 20 ms alone takes a few percent of them.
+    "distributed.admin.tick.interval": "500ms",
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
     "distributed.scheduler.active-memory-manager.start": False,
