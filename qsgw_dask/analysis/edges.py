@@ -24,20 +24,19 @@ def band_minimum(
 ) -> tuple[float, np.ndarray]:
     """The least energy and its k, from samples of the band that are at least as dense as `mesh`.
 
-    A simplex descends into each valley. It needs no gradient, which a band lacks where it touches
-    another.
+    Each valley is descended by quadratic models in a trust region. They need no gradient, which a
+    band lacks where it touches another.
     """
     action_oxx = np.array([each.action_k for each in mesh.operations])
     inverse = np.linalg.inv(reciprocal)
     size = np.cbrt(abs(np.linalg.det(reciprocal)) / len(mesh)) / 3
     found = []
     for start in _valleys(kpoints_kx, energy_k, action_oxx, np.array(mesh.shape)):
-        simplex_vx = kpoints_kx[start] @ reciprocal + size * np.eye(4, 3, -1)
         result = minimize(
             lambda vector: band(vector @ inverse),
-            simplex_vx[0],
-            method="Nelder-Mead",
-            options={"initial_simplex": simplex_vx, "xatol": _RESOLUTION, "fatol": _ROUGHNESS},
+            kpoints_kx[start] @ reciprocal,
+            method="COBYQA",
+            options={"initial_tr_radius": size, "final_tr_radius": min(_RESOLUTION / 2, size)},
         )
         found.append((float(result.fun), result.x @ inverse))
     energy, kpoint = min(found, key=lambda each: each[0])
