@@ -63,13 +63,9 @@ def spinor_hamiltonian(
     model: Model, waves: Waves, hamiltonian_sbb: np.ndarray, coupling: Sequence[np.ndarray]
 ) -> np.ndarray:
     """H + H_so between all the functions b with spin up, followed by all with spin down."""
-    x_bb, y_bb, z_bb = np.sum(
-        [
-            waves.sphere_un[rows].conj().T @ coupling_xuu @ waves.sphere_un[rows]
-            for coupling_xuu, rows in zip(coupling, model.layout.slices, strict=True)
-        ],
-        axis=0,
-    )
+    pairs = zip(coupling, model.layout.slices, strict=True)
+    applied_xub = np.concatenate([each @ waves.sphere_un[rows] for each, rows in pairs], axis=1)
+    x_bb, y_bb, z_bb = waves.sphere_un.conj().T @ applied_xub
     up_bb, down_bb = hamiltonian_sbb[0], hamiltonian_sbb[-1]
     return np.block([[up_bb + z_bb, x_bb - 1j * y_bb], [x_bb + 1j * y_bb, down_bb - z_bb]])
 
