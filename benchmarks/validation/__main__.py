@@ -8,10 +8,16 @@ The runs and pictures stay in RUNS, so the same command goes on where it was sto
 import argparse
 from pathlib import Path
 
-from validation import gaps, heusler, sizes, superlattices
+from validation import gaps, heusler, heusler_basis, sizes, superlattices
 from validation.runs import Folder
 
-_PARTS = {"gaps": gaps, "superlattices": superlattices, "heusler": heusler, "sizes": sizes}
+_PARTS = {
+    "gaps": gaps,
+    "superlattices": superlattices,
+    "heusler": heusler,
+    "heusler-basis": heusler_basis,
+    "sizes": sizes,
+}
 
 
 def main() -> None:
@@ -23,7 +29,7 @@ def main() -> None:
         nargs="+",
         default=[],
         metavar="CASE",
-        help="crystals, values of n, divisions of the Σ mesh or `paper`, or inputs",
+        help="crystals, values of n, divisions of the Σ mesh or `paper`, presets, or inputs",
     )
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()

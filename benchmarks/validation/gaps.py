@@ -2,15 +2,12 @@
 
 import tomllib
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from ase.build import bulk
-from validation.runs import Folder, edge_gap, print_head, print_row
+from validation.runs import DATA, Folder, edge_gap, print_head, print_row
 
-PUBLISHED = tomllib.loads(
-    (Path(__file__).parents[2] / "tests/data/published-gaps.toml").read_text(encoding="utf-8")
-)
+PUBLISHED = tomllib.loads((DATA / "published-gaps.toml").read_text(encoding="utf-8"))
 _WITH_FULL_QSGW = "Si", "C", "GaAs", "MgO"
 _TITLES = {
     "lda": "LDA",

@@ -32,7 +32,7 @@ def converged(folder: Folder, mesh: str) -> qsgw_dask.Run:
 
 
 def report(folder: Folder, meshes: Sequence[str]) -> None:
-    runs = [converged(folder, mesh) for mesh in meshes or ["4"]]
+    runs = [converged(folder, mesh) for mesh in meshes or ["4", "paper"]]
     print_head("", "Σ mesh", "iterations", "μB", "the paper's", "Mn", "Ni", "Ga")
     for run in runs:
         summary = run.report()

@@ -10,6 +10,7 @@ from measure import EXAMPLES
 
 import qsgw_dask
 
+DATA = EXAMPLES.parent / "tests" / "data"
 martensite = runpy.run_path(str(EXAMPLES / "ni2mnga.py"))["martensite"]
 
 
