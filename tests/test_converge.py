@@ -50,7 +50,8 @@ def test_another_basis_and_fraction_get_the_same_opening(tmp_path):
 def test_an_unfit_source_is_refused_and_nothing_is_made_or_lost(tmp_path):
     out, own = tmp_path / "new.zarr", copy_of(shared_run(1), tmp_path)
     for structure, source, cause in [
-        (bulk("Si"), own, "another structure"),
+        (bulk("Si"), own, "another structure.*other atoms"),
+        (boron_nitride()[::-1], own, "elements in another order"),
         (boron_nitride(), shared_run(0).path, "has no ΔVxc"),
         (boron_nitride(), tmp_path / "none.zarr", "does not exist"),
     ]:

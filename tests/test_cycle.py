@@ -162,7 +162,7 @@ def test_another_crystal_needs_overwrite(tmp_path):
     store, atoms = copy_of(shared_run(1), tmp_path), boron_nitride()
     atoms.set_cell(1.02 * atoms.cell, scale_atoms=True)
     before = contents(store)
-    with pytest.raises(InputError, match=r"another structure.*--overwrite"):
+    with pytest.raises(InputError, match=r"another structure.*lattice vectors.*--overwrite"):
         small_run(atoms, store, iterations=0)
     assert contents(store) == before
 

@@ -73,11 +73,17 @@ def check_same_physics(store: RunStore, crystal: Crystal, settings: Settings) ->
 
 def other_structure(store: RunStore, crystal: Crystal) -> str | None:
     """What the stored crystal has in place of this one, if they differ."""
-    stored = store.attributes()["structure"]
-    for name, values in _structure(crystal).items():
-        before = stored[name]
-        if np.shape(before) != np.shape(values) or not np.allclose(before, values, 0, 1e-8):
-            return "other moments" if name == "moments" else "another structure"
+    stored, given = store.attributes()["structure"], _structure(crystal)
+    if sorted(stored["numbers"]) != sorted(given["numbers"]):
+        return "another structure (other atoms)"
+    for name, what in (
+        ("numbers", "another structure (the same elements in another order)"),
+        ("lattice", "another structure (other lattice vectors)"),
+        ("fractions", "another structure (other positions)"),
+        ("moments", "other moments"),
+    ):
+        if not np.allclose(stored[name], given[name], 0, 1e-8):
+            return what
     return None
 
 
