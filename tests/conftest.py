@@ -4,6 +4,7 @@ The crystals have no centre of inversion and no atom at the origin, so that a wr
 missing conjugation cannot cancel.
 """
 
+import os
 import signal
 from dataclasses import replace
 from functools import cache
@@ -28,7 +29,9 @@ from qsgw_dask.spheres.harmonics import harmonics
 
 
 def pytest_configure():
-    """A shell's background jobs ignore Ctrl-C, and so would the commands that tests interrupt."""
+    # The processes of `-n` inherit this. Their BLAS threads would only compete with each other.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A shell's background jobs ignore Ctrl-C, and so would the commands that tests interrupt.
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
