@@ -29,7 +29,7 @@ def main() -> None:
         nargs="+",
         default=[],
         metavar="CASE",
-        help="crystals, values of n, divisions of the Σ mesh or `paper`, presets, or inputs",
+        help="crystals, presets or inputs; values of n, divisions of the Σ mesh, or `paper`",
     )
     parser.add_argument("--workers", type=int)
     options = parser.parse_args()

@@ -33,6 +33,12 @@ def converged(n: int, folder: Folder) -> qsgw_dask.Run:
     return folder.run(f"InAs{n}GaSb{n}", superlattice(n), kmesh=kmesh, fraction=0.8)
 
 
+def on_papers_mesh(folder: Folder) -> qsgw_dask.Run:
+    """n = 2 after two GW steps from the coarser mesh; iteration 1 of a warm start takes none."""
+    settings = {"kmesh": (4, 4, 2), "fraction": 0.8, "warm_start": converged(2, folder).path}
+    return folder.run("InAs2GaSb2-paper", superlattice(2), iterations=3, **settings)
+
+
 def offsets(run: qsgw_dask.Run, bulk: qsgw_dask.Run, level: str) -> tuple[float, float]:
     """The bulk's two edges above the superlattice's valence band, from the atom of that element
     which is nearest to the middle of its layer."""
@@ -45,8 +51,11 @@ def offsets(run: qsgw_dask.Run, bulk: qsgw_dask.Run, level: str) -> tuple[float,
     return middle.valence.item(), middle.conduction.item()
 
 
-def report(folder: Folder, layers: Sequence[str]) -> None:
-    runs = {n: converged(n, folder) for n in map(int, layers or (1, 2))}
+def report(folder: Folder, cases: Sequence[str]) -> None:
+    runs = {
+        n: on_papers_mesh(folder) if n == "paper" else converged(int(n), folder)
+        for n in cases or ("1", "2", "paper")
+    }
     bulks = [
         folder.run(f"{each}-strained", strained_bulk(each), kmesh=(4, 4, 4), fraction=0.8)
         for each in _COMPOUNDS
