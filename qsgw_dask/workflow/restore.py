@@ -9,7 +9,7 @@ import numpy as np
 from qsgw_dask.accuracy import Cutoffs
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.errors import InputError
-from qsgw_dask.hamiltonian.cell import Division
+from qsgw_dask.hamiltonian.cell import Cell, Division
 from qsgw_dask.selfenergy.interpolation import Correction
 from qsgw_dask.settings import PHYSICS, Settings, make_settings
 from qsgw_dask.store.arrays import StoredArray
@@ -96,12 +96,26 @@ def _structure(crystal: Crystal) -> dict[str, list[Any]]:
     }
 
 
+def has_reference(store: RunStore) -> bool:
+    return "reference_fermi" in store.attributes()
+
+
+def save_reference(store: RunStore, cell: Cell, density: np.ndarray, fermi: float) -> None:
+    StoredArray(store.group("reference") / "density").save(density)
+    store.update(reference_fermi=fermi)
+
+
+def read_reference(store: RunStore, cell: Cell) -> tuple[np.ndarray, float]:
+    """The density and the Fermi level that fix the radial functions."""
+    density = StoredArray(store.path / "reference" / "density").read()
+    return density, store.attributes()["reference_fermi"]
+
+
 def snapshot(store: RunStore, problem: Problem, iteration: int) -> Snapshot:
     shape = problem.cell.spins, problem.irreducible
     return Snapshot(
         problem,
-        StoredArray(store.path / "reference" / "density").read(),
-        store.attributes()["reference_fermi"],
+        *read_reference(store, problem.cell),
         store.read(iteration, "density"),
         Correction.of(store.read(iteration, "correction"), shape) if iteration else None,
     )

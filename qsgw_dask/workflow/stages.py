@@ -26,6 +26,7 @@ from qsgw_dask.workflow.pairs import Context, Step
 from qsgw_dask.workflow.planning.blocks import Blocks
 from qsgw_dask.workflow.planning.costs import estimate_sizes
 from qsgw_dask.workflow.problem import Problem
+from qsgw_dask.workflow.restore import has_reference, read_reference, save_reference
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.screening_graph import screening_graph
 from qsgw_dask.workflow.selfenergy_graph import Update, change_graph, selfenergy_graph
@@ -45,10 +46,10 @@ class Stages:
             [self._problem] = runner.persist([constant("problem", problem)])
             cell = task("cell", getattr, self._problem, "cell")
             self._cell, self._core = runner.persist([cell, task("core", core_density, cell)])
-            if "reference_fermi" not in store.attributes():
+            if not has_reference(store):
                 self._find_reference()
-            self.reference = StoredArray(store.path / "reference" / "density").read()
-            self.model = self._model(self.reference, store.attributes()["reference_fermi"])
+            self.reference, fermi = read_reference(store, problem.cell)
+            self.model = self._model(self.reference, fermi)
 
     def density(self, guess: np.ndarray, correction: Delayed | None) -> Ground:
         with self.runner.stage("density"):
@@ -175,8 +176,7 @@ class Stages:
         [atoms] = self.runner.compute([task("atoms", _starting_vector, self._cell)])
         loop = self._density_loop(self._model(atoms, None), self.problem.coarse_mesh)
         ground = loop.converge(atoms, None, _ROUGH_DENSITY, _ROUGH_SMEARING)
-        StoredArray(self.store.group("reference") / "density").save(ground.density)
-        self.store.update(reference_fermi=ground.filling.fermi)
+        save_reference(self.store, self.problem.cell, ground.density, ground.filling.fermi)
 
     def _model(self, density: np.ndarray, fermi: float | None) -> Delayed:
         return self.runner.persist([task("model", model_of, self._cell, density, fermi)])[0]
