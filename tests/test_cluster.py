@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 import time
 from contextlib import contextmanager
 from pathlib import Path
@@ -79,6 +80,23 @@ def test_worker_without_the_package_is_told_so(tmp_path):
         client.wait_for_workers(2)
         with pytest.raises(InputError, match="lacks qsgw-dask"):
             qsgw_dask.run(boron_nitride(), tmp_path / "out.zarr", client=client, **SMALL)
+
+
+def test_a_checkout_runs_without_being_installed(tmp_path):
+    libraries = tmp_path / "libraries"
+    libraries.mkdir()
+    for entry in Path(sysconfig.get_path("purelib")).iterdir():
+        if "qsgw" not in entry.name:
+            (libraries / entry.name).symlink_to(entry)
+    path = os.pathsep.join([str(Path(qsgw_dask.__file__).parents[1]), str(libraries)])
+
+    def bare(*arguments):
+        command = [sys.executable, "-S", "-m", "qsgw_dask", *map(str, arguments)]
+        environment = os.environ | {"PYTHONPATH": path}
+        return subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+
+    assert installed_version().startswith(f"{bare('--version').strip()} (source ")
+    bare("run", structure_file(tmp_path), "--iterations", 0, "--workers", 1, *SMALL_OPTIONS)
 
 
 def test_folder_at_the_same_path_is_not_the_store(tmp_path):

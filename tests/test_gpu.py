@@ -14,7 +14,6 @@ from qsgw_dask.workflow.clusters.gpu import (
     device_memory,
     find_gpus,
     gpu_cluster,
-    worker_environment,
 )
 
 
@@ -35,12 +34,6 @@ def raising(error):
         raise error
 
     return call
-
-
-def test_only_mixed_precision_on_a_gpu_asks_for_tf32():
-    assert worker_environment(make_settings({"device": "gpu"})) == {"CUPY_TF32": "1"}
-    for other in ({"precision": "double"}, {"exact": True}, {"device": "cpu"}):
-        assert worker_environment(make_settings({"device": "gpu"} | other)) == {}
 
 
 def test_gpus_are_found_without_cuda_in_this_process(tmp_path, monkeypatch):

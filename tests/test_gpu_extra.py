@@ -14,7 +14,7 @@ import pytest
 import stand_in_names as names
 from array_api_compat import array_namespace
 from dask.sizeof import sizeof
-from distributed import Client
+from distributed import Client, Event, get_worker
 from stand_in import MEMORY, stand_in_for_children, stand_in_gpu
 from workflow_runs import (
     MEV,
@@ -27,10 +27,11 @@ from workflow_runs import (
 )
 
 import qsgw_dask
-from qsgw_dask.backend import to_device, to_host
 from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.clusters.gpu import device_memory, gpu_cluster
-from qsgw_dask.workflow.tasks import task, tree_sum
+from qsgw_dask.workflow.clusters import local
+from qsgw_dask.workflow.clusters.connection import cluster_resources
+from qsgw_dask.workflow.clusters.gpu import gpu_cluster
+from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, STORE, offered
 
 cupy = pytest.importorskip("cupy")
 pytest.importorskip("dask_cuda")
@@ -173,44 +174,61 @@ def two_stand_ins(tmp_path, monkeypatch):
     """The real dask-cuda, whose workers import the stand-in."""
     stand_in_for_children(tmp_path, monkeypatch)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
-    monkeypatch.delenv("CUPY_TF32", raising=False)
+    monkeypatch.setenv("CUPY_TF32", "1")
 
 
-def describe(dask_worker):
-    listening = {each.laddr.ip for each in psutil.Process().net_connections() if not each.raddr}
-    visible = os.environ["CUDA_VISIBLE_DEVICES"].split(",")[0]
-    return visible, os.environ.get("CUPY_TF32"), dask_worker.state.nthreads, listening
+def describe():
+    worker = get_worker()
+    return {
+        "gpu": os.environ["CUDA_VISIBLE_DEVICES"].split(",")[0],
+        "tf32": os.environ["CUPY_TF32"],
+        "threads": worker.state.nthreads,
+        "memory": worker.memory_manager.memory_limit,
+        "spills above": worker.data.fast.n,
+        "pauses": worker.memory_manager.memory_pause_fraction,
+        "listens": {each.laddr.ip for each in psutil.Process().net_connections() if not each.raddr},
+    }
 
 
-def partial_sum(value):
-    return {(0, 1): to_device(np.full(3, value), "gpu")}
+def meet(mine, other):
+    """Returns True only if the task with the two names swapped runs at the same time."""
+    Event(mine).set()
+    return Event(other).wait(30)
 
 
 @without_driver
-def test_dask_cuda_gives_each_worker_its_gpu_and_moves_sums_between_them(two_stand_ins):
-    with (
-        gpu_cluster(make_settings({"device": "gpu"})) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        assert device_memory(client) == pytest.approx(0.9 * MEMORY)
-        workers = client.run(describe)
-        assert sorted(workers.values()) == [(label, "1", 1, {"127.0.0.1"}) for label in "01"]
-        kinds = client.run(lambda dask_worker: type(dask_worker.data).__name__)
-        assert set(kinds.values()) == {"SpillBuffer"}
+def test_each_gpu_gets_a_worker_and_the_other_cores_get_theirs(two_stand_ins, monkeypatch):
+    monkeypatch.setattr(local, "CPU_COUNT", 6)
+    monkeypatch.setattr(local, "MEMORY_LIMIT", 20e9)
+    # Dask caps a worker's limit at the memory of the machine.
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 20e9)
+    settings = make_settings({"device": "gpu"})
+    with gpu_cluster(settings) as cluster, Client(cluster, set_as_default=False) as client:
+        assert offered(client) == {DEVICE, STORE, HOST}
+        assert cluster_resources(client, settings) == (2, 7e9)
+        assert len(client.nthreads()) == 4
         assert cluster.dashboard_link.startswith("http://127.0.0.1:")
-        assert "CUPY_TF32" not in os.environ
-        parts = [client.submit(partial_sum, 2.0, workers=each, pure=False) for each in workers]
-        total = task("host", lambda sums: to_host(sums[0, 1]), tree_sum("sum", parts))
-        assert client.compute(total).result().tolist() == [4, 4, 4]
+        for number in (0, 1):
+            found = client.submit(describe, workers=[number], resources={DEVICE: 1}, pure=False)
+            assert found.result().pop("gpu") == str(number)
+        for name, expected in {
+            STORE: {"tf32": "0", "threads": 2, "memory": 7e9},
+            HOST: {"gpu": "", "threads": 1, "memory": 2.5e9},
+        }.items():
+            found = client.submit(describe, resources={name: 1}, pure=False).result()
+            assert expected.items() <= found.items()
+            assert (found["pauses"], found["listens"]) == (False, {"127.0.0.1"})
+            assert found["spills above"] == found["memory"] * (0.6 if name == STORE else 0.25)
 
 
 @without_driver
-def test_workers_and_double_precision_reach_dask_cuda(two_stand_ins):
-    with (
-        gpu_cluster(make_settings({"device": "gpu", "workers": 1, "exact": True})) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        assert [each[:2] for each in client.run(describe).values()] == [("0", None)]
+def test_one_gpu_of_two_computes_and_writes_at_once(two_stand_ins):
+    settings = make_settings({"device": "gpu", "workers": 1, "memory": "100GB"})
+    with gpu_cluster(settings) as cluster, Client(cluster, set_as_default=False) as client:
+        assert cluster_resources(client, settings) == (1, pytest.approx(0.9 * MEMORY))
+        pairs = (DEVICE, STORE), (STORE, DEVICE)
+        both = [client.submit(meet, *pair, resources={pair[0]: 1}) for pair in pairs]
+        assert client.gather(both) == [True, True]
 
 
 @without_driver
@@ -218,5 +236,4 @@ def test_a_whole_run_on_two_workers_of_dask_cuda(two_stand_ins, tmp_path):
     options = SMALL | {"device": "gpu", "iterations": 1}
     found = qsgw_dask.run(boron_nitride(), tmp_path / "gpu.zarr", **options)
     difference = float(abs(found.dataset.sigma_x - shared_run(1).dataset.sigma_x).max())
-    # Only TF32 makes so large a difference, so it has reached the workers.
-    assert 0.5 * MEV < difference < 20 * MEV
+    assert difference < 5 * MEV

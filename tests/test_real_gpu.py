@@ -11,8 +11,10 @@ from qsgw_dask.backend import array_namespace, to_device, to_host
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import make_settings
 from qsgw_dask.workflow.clusters.gpu import device_memory, find_gpus, gpu_cluster
+from qsgw_dask.workflow.clusters.resources import DEVICE, HOST
 
 pytestmark = pytest.mark.gpu
+ON_GPU = {DEVICE: 1}
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -32,15 +34,30 @@ def client():
         yield client
 
 
+def gpu_workers(client):
+    workers = client.scheduler_info(n_workers=-1)["workers"]
+    return [address for address, each in workers.items() if DEVICE in each["resources"]]
+
+
+def test_cpu_workers_see_no_device(client):
+    def count():
+        import cupy
+
+        return cupy.cuda.runtime.getDeviceCount()
+
+    with pytest.raises(RuntimeError, match="cudaErrorNoDevice"):
+        client.submit(count, resources={HOST: 1}).result()
+
+
 def test_each_worker_has_a_device_to_itself(client, gpus):
-    assert len(client.nthreads()) == len(gpus)
+    assert len(gpu_workers(client)) == len(gpus)
     assert 0.5 < device_memory(client) / min(each.memory for each in gpus) < 0.9
 
 
 def test_partial_sums_move_between_processes(client):
     device_memory(client)
-    sums = client.submit(lambda: {(0, 1): to_device(np.arange(4.0), "gpu")[::2]})
-    for worker in client.nthreads():
+    sums = client.submit(lambda: {(0, 1): to_device(np.arange(4.0), "gpu")[::2]}, resources=ON_GPU)
+    for worker in gpu_workers(client):
         moved = client.submit(lambda each: to_host(each[0, 1]), sums, workers=worker, pure=False)
         assert moved.result().tolist() == [0, 2]
 
@@ -55,7 +72,7 @@ def test_a_singular_matrix_raises_inside_errstate(client):
 
     for shape in ((3, 3), (2, 3, 3)):
         with pytest.raises(np.linalg.LinAlgError):
-            client.submit(invert, shape).result()
+            client.submit(invert, shape, resources=ON_GPU).result()
 
 
 @pytest.mark.parametrize(
@@ -63,7 +80,7 @@ def test_a_singular_matrix_raises_inside_errstate(client):
     [(boron_nitride(), {}), (bulk("Fe", a=2.87), {"moments": [2.5]})],
     ids=["BN", "Fe"],
 )
-@pytest.mark.parametrize(("precision", "tolerance"), [("double", 0.1 * MEV), ("mixed", 20 * MEV)])
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 0.1 * MEV), ("mixed", 5 * MEV)])
 def test_sigma_is_that_of_the_cpu(tmp_path, structure, more, precision, tolerance):
     cpu = small_run(structure, tmp_path / "cpu.zarr", precision="double", **more)
     options = SMALL | more | {"device": "gpu", "precision": precision, "iterations": 1}

@@ -6,11 +6,11 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
 from qsgw_dask.cli import converge, doctor, plan, report, run, views
 from qsgw_dask.cli.parser import BAD_INPUT, FAILED, Parser
 from qsgw_dask.errors import CalculationError, InputError
+from qsgw_dask.version import __version__
 from qsgw_dask.workflow.clusters import fork_server
 
 
@@ -47,7 +47,7 @@ def _warm_up() -> None:
 
 def _parser() -> Parser:
     parser = Parser(prog="qsgw", description="All-electron quasiparticle self-consistent GW.")
-    parser.add_argument("--version", action="version", version=version("qsgw-dask"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for module in (run, converge, plan, report, views, doctor):
         module.add_commands(commands)

@@ -17,6 +17,7 @@ from qsgw_dask.backend import gemm_rate
 from qsgw_dask.settings import Settings
 from qsgw_dask.store.dataset import run_dataset
 from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.version import __version__
 from qsgw_dask.workflow.api import run_cycle
 from qsgw_dask.workflow.clusters.gpu import Gpu, gpu_cluster
 from qsgw_dask.workflow.clusters.local import local_cluster
@@ -26,15 +27,15 @@ _TRIAL = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (2, 2, 2), "i
 # In eV: its gap after one update, and how far a sound machine may be from that.
 GAP, GAP_TOLERANCE = 5.70, 0.05
 # In eV: how far a GPU may move a state within _WINDOW of the Fermi level, in each precision.
-TOLERANCES = {"double": 0.001, "mixed": 0.02}
+TOLERANCES = {"double": 0.001, "mixed": 0.005}
 _WINDOW = 10.0
-_PACKAGES = ("qsgw-dask", "numpy", "scipy", "numba", "dask", "distributed", "zarr")
+_PACKAGES = ("numpy", "scipy", "numba", "dask", "distributed", "zarr")
 _EXTRAS = ("dask-cuda", "dask-jobqueue")
 
 
 def versions() -> dict[str, str]:
     """Of Python and of the packages that are installed; CuPy has one name for each CUDA."""
-    found = {"Python": platform.python_version()}
+    found = {"Python": platform.python_version(), "qsgw-dask": __version__}
     cupy = sorted({each.name for each in distributions() if str(each.name).startswith("cupy")})
     for name in (*_PACKAGES, *cupy, *_EXTRAS):
         with suppress(PackageNotFoundError):

@@ -14,9 +14,10 @@ from qsgw_dask.selfenergy.interpolation import Correction
 from qsgw_dask.settings import PHYSICS, Settings, make_settings
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.version import __version__
 from qsgw_dask.workflow.problem import Problem, make_problem
 
-_PACKAGES = ("qsgw-dask", "numpy", "scipy", "dask", "distributed", "zarr", "numba", "spglib", "ase")
+_PACKAGES = ("numpy", "scipy", "dask", "distributed", "zarr", "numba", "spglib", "ase")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +40,7 @@ def description(problem: Problem) -> dict[str, Any]:
         "settings": {name: getattr(problem.settings, name) for name in PHYSICS},
         "cutoffs": asdict(cell.cutoffs),
         "division": asdict(cell.division),
-        "versions": {name: version(name) for name in _PACKAGES},
+        "versions": {"qsgw-dask": __version__} | {name: version(name) for name in _PACKAGES},
         "kpoints": problem.mesh.kpoints_kx.tolist(),
         "weights": problem.mesh.weights_k.tolist(),
     }

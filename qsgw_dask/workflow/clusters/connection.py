@@ -11,11 +11,12 @@ from distributed import Client, Security, SpecCluster
 from distributed.deploy import Cluster
 from distributed.system import MEMORY_LIMIT
 
-from qsgw_dask.errors import InputError
+from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.settings import Settings
 from qsgw_dask.settings.cluster import ClusterSettings
-from qsgw_dask.workflow.clusters.gpu import device_memory, gpu_cluster, worker_environment
+from qsgw_dask.workflow.clusters.gpu import device_memory, gpu_cluster
 from qsgw_dask.workflow.clusters.local import local_cluster, local_resources
+from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, device_tasks, offered
 from qsgw_dask.workflow.clusters.slurm_watch import is_slurm, jobs_watched, submit
 from qsgw_dask.workflow.clusters.worker_checks import present_workers, workers_checked
 from qsgw_dask.workflow.clusters.worker_plugins import KeepFreedMemory
@@ -66,21 +67,32 @@ def planned_resources(settings: Settings) -> tuple[int, float]:
 def cluster_resources(client: Client, settings: Settings) -> tuple[int, float]:
     """Tasks that run at once when all workers have come, and bytes for each.
 
-    Waits for the first worker, unless the settings say it all.
+    In a GPU run these are the tasks on the devices. Waits for the first worker that takes them,
+    unless the settings say it all.
     """
+    # States and blocks pass through the host on their way to the device, so both bound a task.
+    on_device = device_memory(client) if settings.device == "gpu" else math.inf
     if settings.cluster is not None:
         tasks, memory = settings.cluster.resources
     else:
-        workers = present_workers(client).values()
-        memory = min((each["memory_limit"] or MEMORY_LIMIT) / each["nthreads"] for each in workers)
-        count = settings.workers or max(len(workers), _asked_for(client.cluster))
-        tasks = round(count * sum(each["nthreads"] for each in workers) / len(workers))
-    memory = settings.memory or memory
-    if settings.device == "gpu":
-        present_workers(client)
-        # States and blocks pass through the host on their way to the device.
-        memory = min(memory, device_memory(client))
-    return tasks, memory
+        tasks, memory = _connected_resources(client, settings)
+    return tasks, min(settings.memory or memory, on_device)
+
+
+def _connected_resources(client: Client, settings: Settings) -> tuple[int, float]:
+    names = offered(client) if settings.device == "gpu" else set()
+    workers = [
+        (tasks, each["memory_limit"] or MEMORY_LIMIT)
+        for each in present_workers(client).values()
+        if (tasks := device_tasks(each["nthreads"], each["resources"], DEVICE in names))
+    ]
+    if not workers:
+        raise CalculationError("the last worker with a GPU has left")
+    # The plan of a cluster does not tell its two kinds of workers apart.
+    asked = 0 if {DEVICE, HOST} <= names else _asked_for(client.cluster)
+    count = settings.workers or max(len(workers), asked)
+    at_once = round(count * sum(tasks for tasks, _ in workers) / len(workers))
+    return at_once, min(memory / tasks for tasks, memory in workers)
 
 
 def _asked_for(cluster: Any) -> int:
@@ -98,7 +110,7 @@ def _client(settings: Settings, given: Client | Cluster | None, stack: ExitStack
     elif settings.scheduler is not None:
         return stack.enter_context(_scheduler_client(settings.scheduler, settings.tls))
     elif settings.cluster is not None:
-        cluster = _start_jobs(settings.cluster, worker_environment(settings), stack)
+        cluster = _start_jobs(settings.cluster, {"CUPY_TF32": "0"}, stack)
     else:
         start = gpu_cluster if settings.device == "gpu" else local_cluster
         cluster = stack.enter_context(start(settings))

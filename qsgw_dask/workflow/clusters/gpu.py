@@ -7,32 +7,37 @@ import importlib
 import logging
 import multiprocessing
 import os
+import threading
+import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-import dask
 import scipy.linalg  # noqa: F401  # Its BLAS must be loaded before `_UseCores` counts them.
-from dask.system import cpu_count
+from dask.system import CPU_COUNT, cpu_count
 from distributed import Client, LocalCluster, Worker, WorkerPlugin
 from distributed.comm import CommClosedError
 from distributed.protocol import dask_serialize
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import Settings
 from qsgw_dask.workflow.clusters.local import (
-    LOCAL_CONFIGURATION,
-    local_resources,
+    local_configuration,
     main_module_hidden,
+    starting_workers,
+    this_machine,
 )
+from qsgw_dask.workflow.clusters.mixed import CpuNanny, GpuNanny
+from qsgw_dask.workflow.clusters.resources import DEVICE, device_tasks, offered
 
 # The rest is for the gaps in CuPy's pool and the workspaces of cuBLAS and cuSOLVER.
 _USABLE_SHARE = 0.9
+_MOST_BLAS_THREADS = 4
 _OLD_DRIVER, _NO_DEVICE = 35, 100  # cudaError_t
 
 
@@ -43,11 +48,6 @@ class Gpu:
     label: str
     name: str
     memory: int
-
-
-def worker_environment(settings: Settings) -> dict[str, str]:
-    """CUPY_TF32 acts on single precision alone, so it cannot spoil a run in double precision."""
-    return {"CUPY_TF32": "1"} if (settings.device, settings.precision) == ("gpu", "mixed") else {}
 
 
 def find_gpus() -> list[Gpu]:
@@ -62,56 +62,59 @@ def find_gpus() -> list[Gpu]:
 
 @contextmanager
 def gpu_cluster(settings: Settings, gpus: Sequence[Gpu] | None = None) -> Iterator[LocalCluster]:
-    """One worker for each GPU, or for the first `settings.workers` of them."""
+    """A worker for each GPU, or for the first `settings.workers` of them, and CPU workers."""
     gpus = gpus or find_gpus()
     workers = settings.workers or len(gpus)
     if workers > len(gpus):
         raise InputError(f"{workers} workers need a GPU each, and this machine has {len(gpus)}")
     dask_cuda = _from_extra("dask_cuda")
-    _, memory = local_resources(replace(settings, workers=workers))
-    # dask-cuda overwrites the `env` of its workers, so ours goes through the configuration.
-    environment = {
-        f"distributed.nanny.environ.{name}": value
-        for name, value in worker_environment(settings).items()
-    }
-    with (
-        dask.config.set(LOCAL_CONFIGURATION | environment),
-        main_module_hidden(),
-        dask_cuda.LocalCUDACluster(
-            CUDA_VISIBLE_DEVICES=[each.label for each in gpus[:workers]],
-            threads_per_worker=1,
-            memory_limit=int(memory),
-            # Anything but None leaves results to Dask's own spilling, which the planner counts on.
-            data=False,
-            device_memory_limit=None,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            silence_logs=logging.CRITICAL,
-        ) as cluster,
-    ):
-        yield cluster
+    machine = this_machine(workers)
+    loopback = {"host": "127.0.0.1", "silence_logs": logging.CRITICAL}
+    with local_configuration():
+        with starting_workers():
+            cluster = dask_cuda.LocalCUDACluster(
+                CUDA_VISIBLE_DEVICES=[each.label for each in gpus[:workers]],
+                worker_class=GpuNanny,
+                memory_limit=machine.gpu_worker_memory,
+                # Anything but None keeps dask-cuda from preparing its own spilling.
+                data=False,
+                device_memory_limit=None,
+                dashboard_address="127.0.0.1:8787",
+                **loopback,
+            )
+        with cluster:
+            options = loopback | {"memory_limit": machine.cpu_worker_memory, "protocol": "tcp"}
+            options |= {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+            for number in range(machine.cpu_workers):
+                cluster.worker_spec[f"cpu-{number}"] = {"cls": CpuNanny, "options": options}
+            with starting_workers():
+                cluster.sync(cluster._correct_state)
+            yield cluster
 
 
 def device_memory(client: Client) -> float:
-    """Bytes that a task may use on the device of any worker; also readies the workers for CuPy.
+    """Bytes that a task may use on the device of any GPU worker; also readies them for CuPy.
 
-    Workers or threads that share a device share its memory.
+    Waits for the first of them. Tasks that share a device share its memory.
     """
-    answers: dict[str, Any] = {}
-    while not answers:
-        client.wait_for_workers(1)
-        # A worker that is leaving does not answer, and needs no GPU.
-        with suppress(OSError):
-            client.register_plugin(_SendByPickle())
-            client.register_plugin(_UseCores())
-        replies = client.run(_try_device, on_error="return").items()
-        answers = {name: each for name, each in replies if not isinstance(each, CommClosedError)}
+    routed = DEVICE in offered(client)
+    while not (answers := _ask_devices(client, routed)):
+        time.sleep(0.5)
     tasks: Counter[bytes] = Counter()
     for address, answer in answers.items():
         if isinstance(answer, BaseException):
             raise InputError(f"worker {address}: {answer}") from answer
         tasks[answer[0]] += answer[1]
     return min(_USABLE_SHARE * free / tasks[device] for device, _, free in answers.values())
+
+
+def _ask_devices(client: Client, routed: bool) -> dict[str, Any]:
+    # A worker that is leaving does not answer, and needs no GPU.
+    for plugin in (_SendByPickle(), _UseCores(routed)):
+        with suppress(OSError):
+            client.register_plugin(plugin)
+    replies = client.run(_try_device, routed, on_error="return").items()
+    return {name: each for name, each in replies if not isinstance(each, CommClosedError | None)}
 
 
 class _SendByPickle(WorkerPlugin):
@@ -125,15 +128,35 @@ class _SendByPickle(WorkerPlugin):
         dask_serialize.register_lazy("cupy", lambda: None)
 
 
+@dataclass
 class _UseCores(WorkerPlugin):
-    """What stays on the host, such as the Coulomb matrices, gets this GPU's share of the cores."""
+    """What a GPU worker computes on the host gets a few cores, or its share if that is fewer."""
 
+    routed: bool
     name = "qsgw-use-cores"
     idempotent = True
 
     def setup(self, worker: Worker) -> None:
+        if not (tasks := _device_tasks(worker, self.routed)):
+            return
         devices = len(os.environ.get("CUDA_VISIBLE_DEVICES", "").split(","))
-        threadpool_limits(max(1, cpu_count() // (devices * worker.state.nthreads)), "blas")
+        # CPU_COUNT was taken before dask-cuda pinned this process to the cores near its GPU.
+        cores = max(1, min(_MOST_BLAS_THREADS, CPU_COUNT // (devices * tasks), cpu_count()))
+        libraries = ThreadpoolController()
+        all_threads = threading.Barrier(worker.state.nthreads, timeout=5)
+
+        def limit() -> None:
+            libraries.limit(limits=cores, user_api="blas")
+            with suppress(threading.BrokenBarrierError):
+                all_threads.wait()
+
+        # MKL and OpenMP keep a limit for each thread, so each thread of tasks sets its own.
+        for _ in range(worker.state.nthreads):
+            worker.executor.submit(limit)
+
+
+def _device_tasks(worker: Worker, routed: bool) -> int:
+    return device_tasks(worker.state.nthreads, worker.state.total_resources, routed)
 
 
 def _from_extra(name: str) -> ModuleType:
@@ -168,8 +191,10 @@ def _visible_gpus() -> list[Gpu]:
     ]
 
 
-def _try_device(dask_worker: Worker) -> tuple[bytes, int, int]:
-    """The identity of this worker's device, the worker's threads, and the bytes it can have."""
+def _try_device(routed: bool, dask_worker: Worker) -> tuple[bytes, int, int] | None:
+    """The identity of this worker's device, its tasks there at once, and the bytes for them."""
+    if not (tasks := _device_tasks(dask_worker, routed)):
+        return None
     _visible_gpus()
     cupy = _from_extra("cupy")
     try:
@@ -181,4 +206,4 @@ def _try_device(dask_worker: Worker) -> tuple[bytes, int, int]:
     device, pool = cupy.cuda.Device(), cupy.get_default_memory_pool()
     free = device.mem_info[0] + pool.total_bytes()
     identity = cupy.cuda.runtime.getDeviceProperties(device.id)["uuid"]
-    return identity, dask_worker.state.nthreads, min(free, pool.get_limit() or free)
+    return identity, tasks, min(free, pool.get_limit() or free)

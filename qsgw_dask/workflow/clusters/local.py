@@ -16,6 +16,7 @@ from distributed.system import MEMORY_LIMIT
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.settings import Settings
 from qsgw_dask.workflow.clusters import fork_server
+from qsgw_dask.workflow.clusters.mixed import Machine
 from qsgw_dask.workflow.planning.footprint import RESULT_SHARE
 
 _LEAST_DEFAULT_MEMORY = 1.5e9
@@ -32,8 +33,15 @@ LOCAL_CONFIGURATION = {
 }
 
 
+def this_machine(gpus: int) -> Machine:
+    return Machine(gpus, CPU_COUNT, MEMORY_LIMIT)
+
+
 def local_resources(settings: Settings) -> tuple[int, float]:
-    """Workers of a local cluster, and bytes for each."""
+    """Workers of a local cluster, and bytes for each. With GPUs, one unless `workers` says more."""
+    if settings.device == "gpu":
+        machine = this_machine(settings.workers or 1)
+        return machine.gpus, settings.memory or machine.gpu_worker_memory
     fitting = MEMORY_LIMIT // (settings.memory or _LEAST_DEFAULT_MEMORY)
     workers = settings.workers or int(max(1, min(CPU_COUNT, fitting)))
     return workers, settings.memory or 0.8 * MEMORY_LIMIT / workers
@@ -42,24 +50,37 @@ def local_resources(settings: Settings) -> tuple[int, float]:
 @contextmanager
 def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
     workers, memory = local_resources(settings)
-    method = {"distributed.worker.multiprocessing-method": fork_server.start_method()}
-    with dask.config.set(LOCAL_CONFIGURATION | method), main_module_hidden():
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Port 8787 is already in use")
-            try:
-                cluster = LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    memory_limit=int(memory),
-                    host="127.0.0.1",
-                    dashboard_address="127.0.0.1:8787",
-                    silence_logs=logging.CRITICAL,
-                )
-            except RuntimeError as error:
-                cause = error.__cause__ or error
-                raise CalculationError(f"the workers did not start: {cause}") from error
+    with local_configuration():
+        with starting_workers():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=int(memory),
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:8787",
+                silence_logs=logging.CRITICAL,
+            )
         with cluster:
             yield cluster
+
+
+@contextmanager
+def local_configuration() -> Iterator[None]:
+    """For the whole life of a cluster, since a nanny may start its worker again."""
+    method = {"distributed.worker.multiprocessing-method": fork_server.start_method()}
+    with dask.config.set(LOCAL_CONFIGURATION | method), main_module_hidden():
+        yield
+
+
+@contextmanager
+def starting_workers() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port 8787 is already in use")
+        try:
+            yield
+        except RuntimeError as error:
+            cause = error.__cause__ or error
+            raise CalculationError(f"the workers did not start: {cause}") from error
 
 
 @contextmanager

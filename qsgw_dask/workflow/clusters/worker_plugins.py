@@ -9,9 +9,10 @@ import hashlib
 import logging
 import os
 import platform
+import re
 import sys
 from dataclasses import dataclass
-from importlib import metadata, util
+from importlib import util
 from pathlib import Path
 
 import cloudpickle
@@ -42,14 +43,13 @@ def installed_version() -> str | None:
     package = util.find_spec("qsgw_dask")
     if package is None or package.origin is None:
         return None
-    digest = hashlib.sha256()
+    digest, number = hashlib.sha256(), "of unknown version"
     for file in sorted(Path(package.origin).parent.rglob("*.py")):
         if file.stem.isidentifier() and file.parent.name.isidentifier():
-            digest.update(file.read_bytes())
-    try:
-        return f"{metadata.version('qsgw-dask')} (source {digest.hexdigest()[:8]})"
-    except metadata.PackageNotFoundError:
-        return None
+            digest.update(source := file.read_bytes())
+            if found := re.search(rb'^__version__ = "(.*)"', source, re.MULTILINE):
+                number = found[1].decode()
+    return f"{number} (source {digest.hexdigest()[:8]})"
 
 
 def fault(version: str | None, token: str) -> str | None:
