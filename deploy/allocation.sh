@@ -1,9 +1,11 @@
 #!/usr/bin/env bash
-# A whole run in one allocation, with a worker for each task. With qsgw-dask's environment active:
+# A whole run in one allocation, with workers in each task. With qsgw-dask's environment active:
 #
 #     sbatch deploy/allocation.sh examples/GaN.vasp [options of qsgw run]
-#     sbatch --ntasks-per-node=4 --gpus-per-task=1 --mem-per-cpu=50G deploy/allocation.sh ...
+#     sbatch --ntasks-per-node=4 --gpus-per-task=1 --cpus-per-task=12 --mem-per-cpu=8G \
+#         deploy/allocation.sh ...
 #
+# A task has one worker. A task with a GPU has CPU workers on its other cores too.
 # Submit the same command again to resume. QSGW_INTERFACE=ib0 chooses the network.
 #SBATCH --job-name=qsgw
 #SBATCH --nodes=4
@@ -14,8 +16,6 @@
 set -euo pipefail
 
 export {OMP,OPENBLAS,MKL,NUMBA}_NUM_THREADS=1
-export DASK_DISTRIBUTED__WORKER__MEMORY__{TARGET,SPILL,PAUSE}=False
-export DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED=False
 export DASK_DISTRIBUTED__SCHEDULER__ACTIVE_MEMORY_MANAGER__START=False
 
 # One key for this job alone. It lives in the environment, so that no file is left behind.
@@ -27,12 +27,11 @@ export DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION=True
 export DASK_DISTRIBUTED__COMM__TLS__{CA_FILE,{SCHEDULER,WORKER,CLIENT}__CERT}="${pem%|*}"
 export DASK_DISTRIBUTED__COMM__TLS__{SCHEDULER,WORKER,CLIENT}__KEY="${pem#*|}"
 
-worker=distributed.cli.dask_worker device=cpu
-if [[ ${SLURM_GPUS_PER_TASK:-} ]]; then
-    worker=dask_cuda.cli device=gpu
-    export CUPY_TF32=1
-fi
 cores=${SLURM_CPUS_PER_TASK:-1}
+device=cpu workers=(--nthreads 1)
+if [[ ${SLURM_GPUS_PER_TASK:-} ]]; then
+    device=gpu workers=(--nthreads "$cores" --gpus 1)
+fi
 place=(--host "$(hostname)") network=()
 if [[ ${QSGW_INTERFACE:-} ]]; then
     place=(--interface "$QSGW_INTERFACE") network=(--interface "$QSGW_INTERFACE")
@@ -52,9 +51,8 @@ done
 # These options keep the other workers going when one task or node is lost.
 srun --no-kill --kill-on-bad-exit=0 --wait=0 --export=ALL --cpus-per-task="$cores" \
     --output="qsgw-workers-%j.log" \
-    python -m "$worker" "$address" "${network[@]}" --nthreads 1 --death-timeout 300 \
-    --memory-limit "$((${SLURM_MEM_PER_CPU:?ask for memory with --mem-per-cpu} * cores))MiB" \
-    --no-dashboard --dashboard-address 127.0.0.1:0 &
+    python -m qsgw_dask.workflow.clusters.job "$address" "${network[@]}" "${workers[@]}" \
+    --memory-limit "$((${SLURM_MEM_PER_CPU:?ask for memory with --mem-per-cpu} * cores))MiB" &
 
 python -m qsgw_dask run --scheduler "$address" --workers "$SLURM_NTASKS" --device $device "$@" &
 run=$!

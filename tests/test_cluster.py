@@ -8,7 +8,9 @@ import sysconfig
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
+import dask
 import pytest
 from distributed import Client, LocalCluster, Security
 from workflow_runs import (
@@ -28,6 +30,7 @@ import qsgw_dask
 from qsgw_dask import InputError
 from qsgw_dask.settings import Settings
 from qsgw_dask.workflow.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.workflow.clusters.local import spill_folder
 from qsgw_dask.workflow.clusters.worker_plugins import fault, installed_version
 
 NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -141,6 +144,20 @@ def test_the_check_ends_with_the_run(tmp_path, killed):
                 client.close()
                 until(lambda: not checks())
         assert not checks()
+
+
+def test_results_are_not_spilled_to_a_folder_in_memory(tmp_path, monkeypatch):
+    kinds = {"/": "ext4", str(tmp_path): "ext4"}
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(
+        "psutil.disk_partitions",
+        lambda all: [SimpleNamespace(mountpoint=x, fstype=kind) for x, kind in kinds.items()],
+    )
+    assert spill_folder() == str(tmp_path)
+    kinds[str(tmp_path)] = "tmpfs"
+    assert spill_folder() == os.path.realpath("/var/tmp")
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        assert spill_folder() == str(tmp_path)
 
 
 def test_workers_that_are_expected_count_in_the_plan(capsys):

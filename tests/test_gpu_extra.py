@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+from importlib import metadata
 
 import numpy as np
 import psutil
@@ -15,6 +16,7 @@ import stand_in_names as names
 from array_api_compat import array_namespace
 from dask.sizeof import sizeof
 from distributed import Client, Event, get_worker
+from distributed.core import clean_exception, error_message
 from stand_in import MEMORY, stand_in_for_children, stand_in_gpu
 from workflow_runs import (
     MEV,
@@ -30,6 +32,7 @@ import qsgw_dask
 from qsgw_dask.settings import make_settings
 from qsgw_dask.workflow.clusters import local
 from qsgw_dask.workflow.clusters.connection import cluster_resources
+from qsgw_dask.workflow.clusters.cuda_errors import cuda_failure
 from qsgw_dask.workflow.clusters.gpu import gpu_cluster
 from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, STORE, offered
 
@@ -119,6 +122,58 @@ def test_errors_are_of_the_kinds_that_a_stage_reports():
     ]
 
 
+NO_MEMORY = "the GPU is out of memory; give a smaller --memory"
+LOG = "warning: unused\nkernel.cu(3): error: no such name\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "with_cupy", "without_cupy"),
+    [
+        ("cupy.cuda.memory.OutOfMemoryError", (10**9, 10**10), NO_MEMORY, NO_MEMORY),
+        ("cupy.cuda.runtime.CUDARuntimeError", (2,), NO_MEMORY, NO_MEMORY),
+        (
+            "cupy.cuda.runtime.CUDARuntimeError",
+            (700,),
+            "CUDA failed with cudaErrorIllegalAddress: an illegal memory access",
+            "CUDA failed with status 700;",
+        ),
+        ("cupy_backends.cuda.libs.cublas.CUBLASError", (3,), NO_MEMORY, NO_MEMORY),
+        (
+            "cupy_backends.cuda.libs.cublas.CUBLASError",
+            (13,),
+            "cuBLAS failed with CUBLAS_STATUS_EXECUTION_FAILED;",
+            "cuBLAS failed with status 13;",
+        ),
+        (
+            "cupy_backends.cuda.libs.cusolver.CUSOLVERError",
+            (7,),
+            "cuSOLVER failed with CUSOLVER_STATUS_INTERNAL_ERROR;",
+            "cuSOLVER failed with status 7;",
+        ),
+        *(
+            (
+                "cupy.cuda.compiler.CompileException",
+                (log, "source", "kernel.cu", (), "nvrtc"),
+                *["the CUDA compiler failed with kernel.cu(3): error: no such name;"] * 2,
+            )
+            for log in (LOG, 1000 * LOG)
+        ),
+    ],
+    ids=range(8),
+)
+def test_errors_of_cuda_become_one_line(monkeypatch, name, arguments, with_cupy, without_cupy):
+    module, _, kind = name.rpartition(".")
+    # The modules of cuBLAS and cuSOLVER load only if their libraries are installed.
+    error = getattr(pytest.importorskip(module, exc_type=ImportError), kind)(*arguments)
+    sent = error_message(error)["exception"].data
+    lines = [cuda_failure(clean_exception(sent)[1])]
+    for loaded in [each for each in sys.modules if each.startswith("cupy")]:
+        monkeypatch.setitem(sys.modules, loaded, None)
+    lines.append(cuda_failure(clean_exception(sent)[1]))
+    for line, start in zip(lines, (with_cupy, without_cupy), strict=True):
+        assert line.startswith(start) and "\n" not in line
+
+
 @without_driver
 def test_tf32_is_for_single_precision_only():
     """Without a driver, CuPy fails just where it asks whether the device has TF32."""
@@ -134,6 +189,8 @@ for kind in "fFdD":
 
 
 def test_the_extra_brings_the_cuda_libraries():
+    if not any(metadata.distributions(name="cuda-toolkit")):
+        pytest.skip("CuPy is installed without CUDA's libraries")
     from cuda.pathfinder import load_nvidia_dynamic_lib
 
     for name in ("nvrtc", "cublas", "cusolver"):
@@ -174,14 +231,14 @@ def two_stand_ins(tmp_path, monkeypatch):
     """The real dask-cuda, whose workers import the stand-in."""
     stand_in_for_children(tmp_path, monkeypatch)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
-    monkeypatch.setenv("CUPY_TF32", "1")
+    monkeypatch.delenv("CUPY_TF32", raising=False)
 
 
 def describe():
     worker = get_worker()
     return {
         "gpu": os.environ["CUDA_VISIBLE_DEVICES"].split(",")[0],
-        "tf32": os.environ["CUPY_TF32"],
+        "tf32": os.environ.get("CUPY_TF32"),
         "threads": worker.state.nthreads,
         "memory": worker.memory_manager.memory_limit,
         "spills above": worker.data.fast.n,
@@ -198,6 +255,7 @@ def meet(mine, other):
 
 @without_driver
 def test_each_gpu_gets_a_worker_and_the_other_cores_get_theirs(two_stand_ins, monkeypatch):
+    monkeypatch.setenv("CUPY_TF32", "1")
     monkeypatch.setattr(local, "CPU_COUNT", 6)
     monkeypatch.setattr(local, "MEMORY_LIMIT", 20e9)
     # Dask caps a worker's limit at the memory of the machine.

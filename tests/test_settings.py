@@ -11,6 +11,7 @@ from workflow_runs import boron_nitride, structure_file
 from qsgw_dask import InputError
 from qsgw_dask.settings import PHYSICS, Settings, make_settings
 from qsgw_dask.settings.cluster import ClusterSettings
+from qsgw_dask.workflow.clusters.connection import planned_resources
 from qsgw_dask.workflow.inputs import load_input
 
 BAD_VALUES = {
@@ -154,13 +155,14 @@ def test_cluster_table_in_toml(tmp_path):
     logs = str(tmp_path / "logs")
     expected = ClusterSettings(8 * 10**9, walltime=5400, patience=172801, logs=logs)
     assert load_input(toml, {})[1].cluster == expected
-    assert load_input(toml, {"device": "gpu"})[1].cluster.gpus == 1
+    with_gpu = load_input(toml, {"device": "gpu"})[1].cluster
+    assert (with_gpu.gpus, with_gpu.cores) == (1, 4)
 
 
-@pytest.mark.parametrize(("name", "resources"), [("cpu", (64, 4e9)), ("gpu", (8, 50e9))])
+@pytest.mark.parametrize(("name", "resources"), [("cpu", (64, 4e9)), ("gpu", (8, 70e9))])
 def test_deployed_set_ups_have_a_worker_for_each_core_or_gpu(name, resources):
     toml = Path(__file__).parents[1] / "deploy" / f"{name}.toml"
-    assert load_input(toml, {})[1].cluster.resources == resources
+    assert planned_resources(load_input(toml, {})[1]) == resources
 
 
 def test_input_of_another_type_is_refused():

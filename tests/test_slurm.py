@@ -12,12 +12,15 @@ from pathlib import Path
 
 import psutil
 import pytest
+from distributed import get_worker
+from stand_in import stand_in_for_children
 from workflow_runs import MEV, SMALL, SMALL_OPTIONS, boron_nitride, structure_file
 
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
 from qsgw_dask.settings import make_settings
 from qsgw_dask.workflow.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, STORE, offered
 
 pytestmark = pytest.mark.slurm
 DEPLOY = Path(__file__).parents[1] / "deploy"
@@ -171,6 +174,7 @@ def test_cpu_set_up_gives_workers_of_one_thread_on_tls_and_on_its_interface(fold
         check_workers(client, folder)
         found = client.submit(lambda: (os.getpid(), dict(os.environ))).result()
         assert found[1]["NUMBA_NUM_THREADS"] == "1"
+        assert client.submit(lambda: get_worker().data.fast.n).result() == pytest.approx(5e8, 0.01)
         assert jobs("PENDING,RUNNING", "%l %C") == ["2:00:00 2"] * 3
         workers = client.scheduler_info()["workers"]
         assert all(each["nthreads"] == 1 for each in workers.values())
@@ -207,16 +211,80 @@ def test_task_that_outlasts_every_job_is_an_error():
         client.submit(outlast).result()
 
 
-def test_gpu_jobs_get_their_device_and_start_dask_cuda(folder):
-    """A script in place of Python records how it was called."""
-    python = folder / "python"
-    python.write_text('#!/bin/sh\necho "gpu=$CUDA_VISIBLE_DEVICES tf32=$CUPY_TF32 $*"\n')
-    python.chmod(0o755)
+@pytest.fixture
+def stand_in_jobs(tmp_path_factory, monkeypatch):
+    """Jobs import the stand-in for CuPy, and the real dask-cuda."""
+    pytest.importorskip("dask_cuda")
+    modules = tmp_path_factory.mktemp("modules")
+    stand_in_for_children(modules, monkeypatch)
+    path = os.pathsep.join([str(modules), str(Path(__file__).parent)])
+    monkeypatch.setenv("PYTHONPATH", path, prepend=os.pathsep)
+    monkeypatch.setenv("CUPY_TF32", "1")
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_gpu_jobs_have_workers_of_both_kinds(folder, stand_in_jobs, cores):
+    def describe():
+        worker = get_worker()
+        limit = worker.memory_manager.memory_limit
+        return {
+            "gpu": os.environ["CUDA_VISIBLE_DEVICES"],
+            "tf32": os.environ["CUPY_TF32"],
+            "threads": worker.state.nthreads,
+            "memory": round(limit, -8),
+            "spills above": round(worker.data.fast.n / limit, 2),
+            "spills to": Path(worker.local_directory).parents[1],
+            "listens": {x.laddr.ip for x in psutil.Process().net_connections() if not x.raddr},
+        }
+
     options = tomllib.loads((DEPLOY / "gpu.toml").read_text())
-    table = options["cluster"] | JOB | {"jobs": 1, "gpus": 1, "cores": 2, "python": python}
-    called = r"says: gpu=0 tf32=1 -m dask_cuda.cli tls://127.0.0.1:\d+ .*--nthreads 1 "
-    with pytest.raises(CalculationError, match=called):
-        qsgw_dask.run(boron_nitride(), **SMALL, device=options["device"], cluster=table)
+    small = {"jobs": 2, "gpus": 1, "cores": cores, "memory": "6GB"}
+    setup = {"setup": "export DASK_TEMPORARY_DIRECTORY=$PWD/spill"}
+    table = options["cluster"] | JOB | small | setup
+    settings = make_settings({"device": options["device"], "cluster": table})
+    with connect(settings, None) as client:
+        assert offered(client) == {DEVICE, STORE, HOST}
+        assert cluster_resources(client, settings) == (2, 4.2e9)
+        client.wait_for_workers(4, timeout=300)
+        assert all(each.startswith("tls://") for each in client.nthreads())
+        for name, expected in {
+            DEVICE: {"gpu": "0", "tf32": "0", "threads": 2, "memory": 4.2e9, "spills above": 0.6},
+            HOST: {"gpu": "", "threads": 1, "memory": 2e9, "spills above": 0.25},
+        }.items():
+            expected |= {"spills to": folder / "spill", "listens": {"127.0.0.1"}}
+            found = client.submit(describe, resources={name: 1}, pure=False).result()
+            assert {key: found[key] for key in expected} == expected
+
+
+def test_job_that_loses_its_gpu_worker_is_replaced(stand_in_jobs, capsys):
+    settings = make_settings({"device": "gpu", "cluster": JOB | {"cores": 1}})
+    with connect(settings, None) as client:
+        client.wait_for_workers(2, timeout=300)
+        [first] = jobs("RUNNING")
+        on_gpu = {"resources": {DEVICE: 1}, "pure": False}
+        client.retire_workers([client.submit(lambda: get_worker().address, **on_gpu).result()])
+        assert client.submit(os.getenv, "SLURM_JOB_ID", **on_gpu).result(300) != first
+    assert f"job {first} ended" in capsys.readouterr().err
+
+
+def test_job_without_its_gpu_says_so(stand_in_jobs):
+    table = JOB | {"cores": 1, "setup": "export CUDA_VISIBLE_DEVICES="}
+    with pytest.raises(
+        CalculationError, match=r"says: .*gpus is 1, but CUDA_VISIBLE_DEVICES is ''"
+    ):
+        qsgw_dask.run(boron_nitride(), **SMALL, device="gpu", cluster=table)
+
+
+def test_single_allocation_with_gpus(folder, stand_in_jobs, local_run):
+    size = "--nodes=1", "--ntasks-per-node=1", "--gpus-per-task=1", "--cpus-per-task=2"
+    arguments = structure_file(folder), *SMALL_OPTIONS, "--iterations=0", "-o", "run.zarr"
+    options = *size, "--mem-per-cpu=2G", "--output=run.log"
+    job = shell("sbatch", "--parsable", *options, DEPLOY / "allocation.sh", *arguments)
+    until(lambda: job not in jobs("PENDING,RUNNING,COMPLETING"))
+    assert job in jobs("COMPLETED"), (folder / "run.log").read_text()
+    log = (folder / f"qsgw-workers-{job}.log").read_text()
+    assert sorted(re.findall(r"Threads: +(\d+)", log)) == ["1", "2"]
+    assert_agrees(qsgw_dask.open_run(folder / "run.zarr"), local_run)
 
 
 def test_interrupt_cancels_the_jobs(folder):

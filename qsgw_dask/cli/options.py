@@ -29,7 +29,7 @@ def add_iteration(add: Callable[..., argparse.Action]) -> None:
 
 
 def add_resources(add: Callable[..., argparse.Action]) -> None:
-    workers = "local workers, one for each core by default; or those to expect on a scheduler"
+    workers = "local workers, by default one a core or GPU; or those to expect on a scheduler"
     add("--workers", type=int, metavar="N", help=workers)
     add("--memory", metavar="4GB", help="memory for each worker")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")

@@ -7,6 +7,8 @@ from typing import Any
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import values
 
+_CORES_PER_GPU = 4
+
 
 @dataclass(frozen=True)
 class ClusterSettings:
@@ -28,15 +30,6 @@ class ClusterSettings:
     host: str | None = None
     patience: int = 86400
 
-    @property
-    def workers_per_job(self) -> int:
-        return self.gpus or self.cores
-
-    @property
-    def resources(self) -> tuple[int, float]:
-        """Workers of all jobs, and bytes of host memory for each."""
-        return self.jobs * self.workers_per_job, self.memory / self.workers_per_job
-
 
 def cluster_settings(run: Mapping[str, Any], run_names: Container[str]) -> ClusterSettings:
     """From the other settings of the `run`, which may hold any of the `run_names`."""
@@ -55,7 +48,7 @@ def cluster_settings(run: Mapping[str, Any], run_names: Container[str]) -> Clust
     if "memory" not in table:
         raise InputError('cluster needs the memory of one job, as in memory = "64GB"')
     if run.get("device") == "gpu":
-        table.setdefault("cores", table.setdefault("gpus", 1))
+        table.setdefault("cores", _CORES_PER_GPU * table.setdefault("gpus", 1))
     elif "gpus" in table:
         raise InputError("cluster.gpus would stay idle unless device is 'gpu'")
     return ClusterSettings(**table)

@@ -16,6 +16,7 @@ from qsgw_dask.settings import Settings
 from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.workflow.clusters.gpu import device_memory, gpu_cluster
 from qsgw_dask.workflow.clusters.local import local_cluster, local_resources
+from qsgw_dask.workflow.clusters.mixed import Machine
 from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, device_tasks, offered
 from qsgw_dask.workflow.clusters.slurm_watch import is_slurm, jobs_watched, submit
 from qsgw_dask.workflow.clusters.worker_checks import present_workers, workers_checked
@@ -60,7 +61,7 @@ def planned_resources(settings: Settings) -> tuple[int, float]:
     """Workers and the bytes of each, as far as the settings tell before any has started."""
     if settings.cluster is None:
         return local_resources(settings)
-    workers, memory = settings.cluster.resources
+    workers, memory = _job_resources(settings.cluster)
     return workers, settings.memory or memory
 
 
@@ -73,10 +74,18 @@ def cluster_resources(client: Client, settings: Settings) -> tuple[int, float]:
     # States and blocks pass through the host on their way to the device, so both bound a task.
     on_device = device_memory(client) if settings.device == "gpu" else math.inf
     if settings.cluster is not None:
-        tasks, memory = settings.cluster.resources
+        tasks, memory = _job_resources(settings.cluster)
     else:
         tasks, memory = _connected_resources(client, settings)
     return tasks, min(settings.memory or memory, on_device)
+
+
+def _job_resources(cluster: ClusterSettings) -> tuple[int, float]:
+    """The workers of all jobs that take the large tasks, and bytes of host memory for each."""
+    if not cluster.gpus:
+        return cluster.jobs * cluster.cores, cluster.memory / cluster.cores
+    machine = Machine(cluster.gpus, cluster.cores, cluster.memory)
+    return cluster.jobs * cluster.gpus, machine.gpu_worker_memory
 
 
 def _connected_resources(client: Client, settings: Settings) -> tuple[int, float]:
@@ -110,7 +119,7 @@ def _client(settings: Settings, given: Client | Cluster | None, stack: ExitStack
     elif settings.scheduler is not None:
         return stack.enter_context(_scheduler_client(settings.scheduler, settings.tls))
     elif settings.cluster is not None:
-        cluster = _start_jobs(settings.cluster, {"CUPY_TF32": "0"}, stack)
+        cluster = _start_jobs(settings.cluster, stack)
     else:
         start = gpu_cluster if settings.device == "gpu" else local_cluster
         cluster = stack.enter_context(start(settings))
@@ -130,13 +139,11 @@ def _check_given(settings: Settings, given: Any) -> None:
         raise InputError("this SLURMCluster has no jobs; call its scale or adapt first")
 
 
-def _start_jobs(
-    settings: ClusterSettings, environment: dict[str, str], stack: ExitStack
-) -> SpecCluster:
+def _start_jobs(settings: ClusterSettings, stack: ExitStack) -> SpecCluster:
     try:
         from qsgw_dask.workflow.clusters.slurm import slurm_cluster
 
-        cluster = stack.enter_context(slurm_cluster(settings, environment))
+        cluster = stack.enter_context(slurm_cluster(settings))
     except ImportError as error:
         raise InputError(f"cluster needs qsgw-dask's extra [slurm]: {error}") from None
     submit(cluster, settings.jobs)

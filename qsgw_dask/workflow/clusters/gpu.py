@@ -8,7 +8,6 @@ import logging
 import multiprocessing
 import os
 import threading
-import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
@@ -99,7 +98,8 @@ def device_memory(client: Client) -> float:
     """
     routed = DEVICE in offered(client)
     while not (answers := _ask_devices(client, routed)):
-        time.sleep(0.5)
+        # Unlike other ways to wait, a task is cancelled when the SLURM jobs give up.
+        client.submit(int, resources={DEVICE: 1} if routed else None, pure=False).result()
     tasks: Counter[bytes] = Counter()
     for address, answer in answers.items():
         if isinstance(answer, BaseException):

@@ -1,14 +1,18 @@
 """Workers on the cores of this machine."""
 
 import logging
+import os
 import signal
 import sys
+import tempfile
 import types
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import dask
+import psutil
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
@@ -67,9 +71,25 @@ def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
 @contextmanager
 def local_configuration() -> Iterator[None]:
     """For the whole life of a cluster, since a nanny may start its worker again."""
-    method = {"distributed.worker.multiprocessing-method": fork_server.start_method()}
-    with dask.config.set(LOCAL_CONFIGURATION | method), main_module_hidden():
+    chosen = {
+        "distributed.worker.multiprocessing-method": fork_server.start_method(),
+        "temporary-directory": spill_folder(),
+    }
+    with dask.config.set(LOCAL_CONFIGURATION | chosen), main_module_hidden():
         yield
+
+
+def spill_folder() -> str:
+    """The one in Dask's configuration, or else a temporary folder whose files take no memory."""
+    if configured := dask.config.get("temporary-directory", None):
+        return str(configured)
+    mounted = {Path(each.mountpoint): each.fstype for each in psutil.disk_partitions(all=True)}
+    for folder in (tempfile.gettempdir(), "/var/tmp", os.curdir):
+        path = Path(folder).resolve()
+        kind = next((mounted[each] for each in (path, *path.parents) if each in mounted), None)
+        if kind not in ("tmpfs", "ramfs") and os.access(path, os.W_OK):
+            return str(path)
+    return tempfile.gettempdir()
 
 
 @contextmanager

@@ -26,7 +26,7 @@ class Machine:
 
     @property
     def gpu_worker_memory(self) -> int:
-        return int(GPU_WORKERS_SHARE * self.memory / self.gpus)
+        return round(GPU_WORKERS_SHARE * self.memory / self.gpus)
 
     @property
     def cpu_workers(self) -> int:

@@ -8,7 +8,7 @@ import shutil
 import socket
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -29,13 +29,7 @@ with patch("signal.signal"):
 
 # Each job that ends counts against the tasks that it was running.
 _CONFIGURATION = LOCAL_CONFIGURATION | {"distributed.scheduler.allowed-failures": 6}
-_WORKER_ENVIRONMENT = {
-    **{f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
-    **{
-        "DASK_" + name.upper().replace(".", "__").replace("-", "_"): str(value)
-        for name, value in LOCAL_CONFIGURATION.items()
-    },
-}
+_ONE_THREAD = [f"export {name}_NUM_THREADS=1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
 
 
 class Job(SLURMJob):
@@ -90,36 +84,29 @@ def sbatch_arguments(settings: ClusterSettings) -> list[str]:
     return [*arguments, *settings.options, "--export=ALL", "--parsable"]
 
 
-def job_options(settings: ClusterSettings, environment: Mapping[str, str]) -> dict[str, Any]:
-    """The arguments of `Job`. dask-jobqueue gives a worker `cores / processes` threads."""
-    exports = {**_WORKER_ENVIRONMENT, **environment}
-    extra = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+def job_options(settings: ClusterSettings) -> dict[str, Any]:
+    """The arguments of `Job`. To dask-jobqueue, all workers of a job are one process."""
+    extra = ["--gpus", str(settings.gpus)]
     if settings.interface:
         extra += ["--interface", shlex.quote(settings.interface)]
     return {
         "settings": settings,
-        "cores": settings.workers_per_job,
-        "processes": settings.workers_per_job,
-        "job_cpu": settings.cores,
+        "cores": settings.cores,
+        "processes": 1,
         "memory": settings.memory,
         "job_mem": f"{math.ceil(settings.memory / 2**20)}M",
         "walltime": str(math.ceil(settings.walltime / 60)),
         "python": shlex.quote(settings.python or sys.executable),
-        "worker_command": "dask_cuda.cli" if settings.gpus else "distributed.cli.dask_worker",
+        "worker_command": "qsgw_dask.workflow.clusters.job",
         "worker_extra_args": extra,
-        "job_script_prologue": [
-            *(f"export {name}={shlex.quote(value)}" for name, value in exports.items()),
-            *settings.setup,
-        ],
+        "job_script_prologue": [*_ONE_THREAD, *settings.setup],
         # The first import from a shared file system can take minutes.
         "death_timeout": 300,
     }
 
 
 @contextmanager
-def slurm_cluster(
-    settings: ClusterSettings, environment: Mapping[str, str]
-) -> Iterator[SLURMCluster]:
+def slurm_cluster(settings: ClusterSettings) -> Iterator[SLURMCluster]:
     """A scheduler in this process, without jobs yet. Closing it cancels those it has by then."""
     if not shutil.which("sbatch"):
         raise InputError("cluster needs SLURM's sbatch, which is not on the PATH")
@@ -140,7 +127,7 @@ def slurm_cluster(
             # The dashboard has neither TLS nor a password.
             scheduler_options={**listening, "dashboard_address": "127.0.0.1:8787"},
             silence_logs=logging.CRITICAL,
-            **job_options(settings, environment),
+            **job_options(settings),
         )
     with cluster:
         yield cluster
