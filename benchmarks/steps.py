@@ -34,7 +34,7 @@ class Start:
             store = RunStore(shutil.copytree(self.store.path, Path(folder) / "step"))
             stages, density = _stages(problem, store), store.read(0, "density")
             bands = stages.states(density, None)
-            step, modes = stages.step(bands, 0), stages.product_bases(bands)
+            modes, step = stages.product_bases(bands), stages.step(bands, 0)
             update = stages.self_energy(step, stages.screening(step, modes), density)
         terms = (update.diagonal_xskn[TERMS.index(name)] for name in ("sigma_x", "sigma_c"))
         return sum(terms), stages.runner.take_seconds()

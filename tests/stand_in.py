@@ -1,26 +1,31 @@
 """A stand-in for CuPy, which computes with NumPy and is at least as strict as a GPU.
 
 It refuses implicit conversion to NumPy, host arrays as operands or indices, and whatever
-stand_in_names.py does not list. It counts every transfer, and can round products as TF32 does.
+stand_in_names.py does not list. It counts every transfer and the time of its own calls. Its cuBLAS
+and its kernels are in stand_in_blas.py.
 """
 
 import os
 import sys
 import threading
+import time
 from collections import Counter
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
-from functools import partial
+from functools import wraps
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
 import array_api_compat
 import numpy as np
+import stand_in_blas
 import stand_in_names as names
 from dask.sizeof import sizeof
 
+from qsgw_dask.device.cache import CACHE
+
 MEMORY = 40 * 10**9
-_PLUMBING = {"stand_in.py", "backend.py", "_aliases.py", "_internal.py", "_linalg.py"}
+_PLUMBING = {"stand_in.py", "backend.py", "cache.py", "_aliases.py", "_internal.py", "_linalg.py"}
 
 
 @dataclass
@@ -45,26 +50,28 @@ class Transfers:
         self.sites[kind, f"{Path(frame.f_code.co_filename).name}:{frame.f_code.co_qualname}"] += 1
 
 
-_gpu = SimpleNamespace(transfers=Transfers(), tf32=False)
+_gpu = SimpleNamespace(transfers=Transfers(), seconds=0.0, calls=0)
 _errors = threading.local()
 
 
 @contextmanager
-def stand_in_gpu(tf32=False):
+def stand_in_gpu():
     """`import cupy` and `import cupyx` give the stand-in, in this process; yields its Transfers."""
     hidden, before = _take_modules(), vars(_gpu).copy()
     sys.modules.update(_MODULES)
-    _gpu.transfers, _gpu.tf32 = Transfers(), tf32
+    _gpu.transfers = Transfers()
     try:
         yield _gpu.transfers
     finally:
         _take_modules()
         sys.modules.update(hidden)
         vars(_gpu).update(before)
+        CACHE.clear()
+        CACHE.budget = 0
 
 
 def stand_in_for_children(folder, monkeypatch):
-    """Processes spawned from here on import the stand-in as CuPy, and it obeys their CUPY_TF32."""
+    """Processes spawned from here on import the stand-in as CuPy."""
     for name in ("cupy", "cupyx"):
         (folder / f"{name}.py").write_text("import stand_in\nstand_in.install()\n")
     monkeypatch.syspath_prepend(folder)
@@ -72,7 +79,23 @@ def stand_in_for_children(folder, monkeypatch):
 
 def install():
     sys.modules.update(_MODULES)
-    _gpu.tf32 = int(os.environ.get("CUPY_TF32", "0")) > 0
+
+
+def device_time():
+    """The seconds that this process has spent in a device's calls, and their number."""
+    return _gpu.seconds, _gpu.calls
+
+
+def _timed(function):
+    @wraps(function)
+    def call(*arguments, **keywords):
+        start, before = time.perf_counter(), _gpu.seconds
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            _gpu.seconds, _gpu.calls = before + time.perf_counter() - start, _gpu.calls + 1
+
+    return call
 
 
 def _take_modules():
@@ -106,14 +129,16 @@ class ndarray:
     def __getitem__(self, index):
         return _wrap(self._data[_index(index)])
 
+    @_timed
     def __setitem__(self, index, value):
         self._data[_index(index, waits=np.ndim(_operand(value)) > 0)] = _operand(value)
 
+    @_timed
     def __matmul__(self, other):
-        return _wrap(_matmul(self._data, _operand(other)))
+        return _wrap(self._data @ _operand(other))
 
     def __rmatmul__(self, other):
-        return _wrap(_matmul(_operand(other), self._data))
+        return _wrap(_operand(other) @ self._data)
 
     def __reduce__(self):
         return _upload, (self.get(),)
@@ -121,11 +146,16 @@ class ndarray:
     def __repr__(self):
         return f"device {self._data!r}"
 
+    @_timed
     def reshape(self, *shape, order="C"):
         return _wrap(self._data.reshape(*_unwrap(shape), order=order))
 
     def transpose(self, *axes):
         return _wrap(self._data.transpose(*_unwrap(axes)))
+
+    @property
+    def data(self):
+        return SimpleNamespace(ptr=self._data.ctypes.data)
 
     @property
     def device(self):
@@ -184,6 +214,7 @@ def _index(index, waits=True):
     return parts if any(each is ... for each in parts) else (*parts, ...)
 
 
+@_timed
 def _upload(source, dtype=None, copy=True, order=None):
     parts = source if isinstance(source, list | tuple) else [source]
     if any(isinstance(each, ndarray) for each in parts):
@@ -197,6 +228,7 @@ def _upload(source, dtype=None, copy=True, order=None):
 
 
 def _download(convert):
+    @_timed
     def download(array, **keywords):
         _gpu.transfers.add("download", array.nbytes)
         return convert(array._data, **keywords)
@@ -208,26 +240,11 @@ def _asnumpy(array, order="C"):
     return array.get(order=order) if isinstance(array, ndarray) else np.asarray(array, order=order)
 
 
-def round_to_tf32(array):
-    """The nearest numbers with 10 mantissa bits, for float32 or complex64."""
-    bits = np.array(array, order="C").view(np.uint32)
-    bits += 0x1000
-    bits &= 0xFFFFE000
-    return bits.view(array.dtype)
+def _raw_kernel(code, name):
+    def launch(grid, block, arguments):
+        stand_in_blas.KERNELS[name](grid, block, *_unwrap(arguments))
 
-
-def _product(function, a, b, *arguments, **keywords):
-    """CuPy's `tensordot_core`, the one caller of cuBLAS that reads CUPY_TF32."""
-    dtype = np.result_type(a, b)
-    if _gpu.tf32 and dtype.char in "fF" and np.ndim(a) and np.ndim(b):
-        a, b = (round_to_tf32(each.astype(dtype, copy=False)) for each in (a, b))
-    return function(a, b, *arguments, **keywords)
-
-
-def _matmul(a, b, out=None):
-    """Stacks of matrices take another route, without TF32."""
-    stacked = max(np.ndim(a), np.ndim(b)) > 2
-    return np.matmul(a, b, out=out) if stacked else _product(np.matmul, a, b, out=out)
+    return _timed(launch)
 
 
 def _waiting(function):
@@ -295,6 +312,7 @@ def _factorising(function):
 
 
 def _on_device(function, convert=_unwrap):
+    @_timed
     def call(*arguments, **keywords):
         given = {name: convert(value) for name, value in keywords.items()}
         result = function(*map(convert, arguments), **given)
@@ -333,7 +351,7 @@ def _fill_in_array():
         "item": _download(np.ndarray.item),
         "tolist": _download(np.ndarray.tolist),
         "nonzero": _on_device(_waiting(np.nonzero)),
-        "dot": _on_device(partial(_product, np.dot), _operand),
+        "dot": _on_device(np.dot, _operand),
         "take": _on_device(np.take, _operand),
     }
     for name, parameters in names.METHODS.items():
@@ -372,9 +390,8 @@ def _make_modules():
         "flatnonzero": _on_device(_waiting(np.flatnonzero)),
         "where": _on_device(_where, _operand),
         "take": _on_device(np.take, _operand),
-        "matmul": _on_device(_matmul, _operand),
-        "dot": _on_device(partial(_product, np.dot), _operand),
-        "tensordot": _on_device(partial(_product, np.tensordot)),
+        "matmul": _on_device(np.matmul, _operand),
+        "dot": _on_device(np.dot, _operand),
     }
     ufuncs = {}
     for name in names.UFUNCS:
@@ -400,8 +417,10 @@ def _make_modules():
             "uuid": _visible()[index].encode(),
         },
     )
-    device = _module("cupy.cuda.device", Device=Device)
+    device = _module("cupy.cuda.device", Device=Device, get_cublas_handle=lambda: 1)
+    products = {name: _timed(each) for name, each in stand_in_blas.PRODUCTS.items()}
     cuda = _module("cupy.cuda", Device=Device, device=device, runtime=runtime)
+    cuda.cublas = SimpleNamespace(**products)
     pool = SimpleNamespace(free_all_blocks=lambda: None, total_bytes=lambda: 0, get_limit=lambda: 0)
     cupy = _module(
         "cupy",
@@ -409,6 +428,7 @@ def _make_modules():
         linalg=linalg,
         fft=_module("cupy.fft"),
         cuda=cuda,
+        RawKernel=_raw_kernel,
         get_default_memory_pool=lambda: pool,
         einsum=_on_device(
             lambda *operands, optimize=False: np.einsum(*operands, optimize=optimize)

@@ -35,7 +35,7 @@ FUNCTIONS = _table("""
     arange(start stop step dtype) linspace(start stop num endpoint * dtype)
     zeros_like(a dtype order * shape) ones_like(a dtype order * shape)
     empty_like(prototype dtype order * shape) full_like(a fill_value dtype order * shape)
-    reshape(a shape order) ravel(a order) transpose(a axes) swapaxes(a axis1 axis2)
+    reshape(a newshape order) ravel(a order) transpose(a axes) swapaxes(a axis1 axis2)
     moveaxis(a source destination) squeeze(a axis) expand_dims(a axis) broadcast_to(array shape)
     concatenate(tup axis out * dtype) stack(tup axis out * dtype) hstack(tup * dtype)
     vstack(tup * dtype) split(ary indices_or_sections axis) flip(a axis) roll(a shift axis)

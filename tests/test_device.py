@@ -58,21 +58,21 @@ def start(name):
 
 
 @cache
-def gw_step(name, device, precision="double", tf32=False, exact=False, keep=(), **block_sizes):
+def gw_step(name, device, precision="double", exact=False, keep=(), **block_sizes):
     problem, origin = start(name)
     changed = {"device": device, "precision": precision, "exact": exact, "keep": keep}
-    blocks = replace(plan_blocks(problem, 1, 8e9), **WHOLE | block_sizes)
     problem = replace(problem, settings=replace(problem.settings, **changed))
+    blocks = replace(plan_blocks(problem, 1, 8e9), **WHOLE | block_sizes)
     # The order of the tasks decides what stays on the device, so Dask's real scheduler runs them.
     with (
         tempfile.TemporaryDirectory() as folder,
-        stand_in_gpu(tf32) as transfers,
+        stand_in_gpu() as transfers,
         client_in_process() as client,
     ):
         store = RunStore(shutil.copytree(origin.path, Path(folder) / name))
         stages, density = Stages(Runner(client), problem, blocks, store), store.read(0, "density")
         bands = stages.states(density, None)
-        step, modes = stages.step(bands, 0), stages.product_bases(bands)
+        modes, step = stages.product_bases(bands), stages.step(bands, 0)
         dielectric = stages.screening(step, modes)
         update = stages.self_energy(step, dielectric, density)
     sigma, correction = HARTREE * update.diagonal_xskn, HARTREE * update.correction.vector()
@@ -108,7 +108,7 @@ def test_more_batches_need_no_more_transfers(name, sizes):
 
 @each_crystal
 def test_tf32_is_within_the_error_of_the_paper(name):
-    rounded, double = gw_step(name, "gpu", "mixed", tf32=True), gw_step(name, "cpu")
+    rounded, double = gw_step(name, "gpu", "mixed"), gw_step(name, "cpu")
     error = (rounded.sigma - double.sigma)[:, double.sigma.any(axis=0)].sum(axis=0)
     assert 0.05 * MEV < np.sqrt(np.mean(error**2)) < 6 * MEV
 
@@ -116,7 +116,7 @@ def test_tf32_is_within_the_error_of_the_paper(name):
 def test_blocks_of_modes_and_frequencies_and_kept_arrays_with_tf32_asked_for():
     """CUPY_TF32 in the environment must leave double precision alone."""
     sizes = {"modes": 40, "frequencies": 16, "contour": 32}
-    found = gw_step("BN", "gpu", tf32=True, keep=("z", "pi", "w"), **sizes)
+    found = gw_step("BN", "gpu", keep=("z", "pi", "w"), **sizes)
     assert_same(found, gw_step("BN", "cpu"))
 
 

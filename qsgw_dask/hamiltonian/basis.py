@@ -1,12 +1,19 @@
 """The PMT basis at one k: MTOs, low APWs and local orbitals, as a contraction of LAPW."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from qsgw_dask.backend import array_namespace, like, offloaded, real_matmul, to_host
+from qsgw_dask.backend import (
+    Array,
+    array_namespace,
+    eigh,
+    fetched,
+    placed,
+    placed_like,
+    real_matmul,
+    to_device,
+)
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.augmentation import envelope_transforms
@@ -15,6 +22,7 @@ from qsgw_dask.hamiltonian.gauge import fix_gauge
 from qsgw_dask.hamiltonian.model import Model, Operator
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.spheres.bessel import bessel, plane_wave_harmonics
+from qsgw_dask.spheres.layout import Channels
 
 # The set is nearly overcomplete; directions with less overlap than this are dropped.
 _LEAST_OVERLAP = 1e-6
@@ -25,7 +33,7 @@ class Basis:
     """Orthonormal functions b: the eigenstates, at `energy_b`, of the model's own potential.
 
     `overlap_cb` holds their overlaps with the Bloch sums of the atom-centred orbitals. All
-    arrays are on the host; `device` is where products with the waves are taken.
+    arrays are on the host. Products are taken on `device`, where their copies stay if they fit.
     """
 
     waves: Waves
@@ -35,9 +43,9 @@ class Basis:
     device: str
 
     def on_device(self) -> Waves:
-        return self.waves.apply(lambda values: offloaded(values, self.device))
+        return self.waves.apply(lambda values: placed(values, self.device))
 
-    def symmetric(self, matrix_sbb: np.ndarray) -> np.ndarray:
+    def symmetric(self, matrix_sbb: Array) -> Array:
         """The matrix of an operator with the crystal's symmetry: real, if the basis makes it so."""
         return matrix_sbb.real if self.real else matrix_sbb
 
@@ -56,65 +64,71 @@ def make_basis(
     that lie within 30 μeV, which is too much for a difference quotient.
     """
     cell, orbitals = model.cell, len(model.orbitals)
-    raw = _contracted(model, kpoint)
-    apws = len(raw) - orbitals
+    raw = _contracted(model, kpoint, device)
+    xp, apws = array_namespace(raw.plane_gn), len(raw) - orbitals
     space = BlochSpace(model.orbitals, kpoint, raw.miller_gx[:apws], conjugation)
+    orbital_gc = xp.ascontiguousarray(raw.plane_gn[:, :orbitals])
 
-    def between(plane_gg: np.ndarray, spheres: Iterable[np.ndarray]) -> np.ndarray:
+    def between(plane_gg: Array, applied_un: Array) -> Array:
         """An APW is a single plane wave, so only the orbitals need a product."""
-        orbital_gc = raw.plane_gn[:, :orbitals]
-        applied_gn = np.hstack([plane_gg @ orbital_gc, plane_gg[:, :apws]])
-        pairs = zip(spheres, model.layout.slices, strict=True)
-        applied_un = np.vstack([real_matmul(each, raw.sphere_un[rows]) for each, rows in pairs])
-        outside = np.vstack([orbital_gc.conj().T @ applied_gn, applied_gn[:apws]])
+        applied_gn = xp.concat([plane_gg @ orbital_gc, plane_gg[:, :apws]], axis=1)
+        outside = xp.concat([orbital_gc.conj().T @ applied_gn, applied_gn[:apws]])
         return outside + raw.sphere_un.conj().T @ applied_un
 
-    vectors_gx = (kpoint + raw.miller_gx) @ cell.crystal.reciprocal
-    position_gg, reference = cell.grid.differences(raw.miller_gx, raw.miller_gx), model.reference
-    plane_gg = cell.grid.step.take(position_gg)
-    overlap = between(plane_gg, [np.eye(len(each)) for each in model.layout.atoms])
+    vectors_gx = to_device((kpoint + raw.miller_gx) @ cell.crystal.reciprocal, device)
+    position_gg = cell.grid.differences(raw.miller_gx, raw.miller_gx, device)
+    plane_gg = placed(cell.grid.step, device).take(position_gg)
+    overlap = between(plane_gg, raw.sphere_un)
     plane_gg *= vectors_gx @ vectors_gx.T / 2
-    plane_gg += reference.table_st[0].take(position_gg)
-    inside = zip(model.augmentation_a, reference.spheres, strict=True)
-    hamiltonian = between(plane_gg, [a.channels.expand(a.kinetic_ff) + v[0] for a, v in inside])
+    plane_gg += placed(model.reference.table_st, device)[0].take(position_gg)
+    inside = zip(model.sphere_hamiltonians, model.layout.slices, strict=True)
+    applied = [real_matmul(placed(each, device), raw.sphere_un[rows]) for each, rows in inside]
+    hamiltonian = between(plane_gg, xp.concat(applied))
 
-    size, directions = np.linalg.eigh(space.operator(overlap))
-    kept = size > _LEAST_OVERLAP
-    orthonormal = directions[:, kept] / np.sqrt(size[kept])
-    energy_b, vectors = np.linalg.eigh(
-        orthonormal.conj().T @ space.operator(hamiltonian) @ orthonormal
-    )
+    size, directions = eigh(space.operator(overlap))
+    kept = slice(int(np.count_nonzero(size <= _LEAST_OVERLAP)), None)
+    orthonormal = directions[:, kept] / to_device(np.sqrt(size[kept]), device)
+    energy_b, vectors = eigh(orthonormal.conj().T @ space.operator(hamiltonian) @ orthonormal)
     change = space.coefficients(orthonormal @ vectors)
     if gauge:
         fix_gauge(energy_b, change, raw.sphere_un, conjugation is not None)
-    plane_gb = raw.plane_gn[:, :orbitals] @ change[:orbitals]
+    plane_gb = orbital_gc @ change[:orbitals]
     plane_gb[:apws] += change[orbitals:]
     waves = Waves(kpoint, raw.miller_gx, plane_gb, raw.sphere_un @ change).astype(dtype)
-    return Basis(waves, energy_b, overlap[:orbitals] @ change, conjugation is not None, device)
+    overlap_cb = fetched(overlap[:orbitals] @ change)
+    return Basis(waves.apply(fetched), energy_b, overlap_cb, conjugation is not None, device)
 
 
-def local_hamiltonian(model: Model, basis: Basis, change: Operator) -> np.ndarray:
-    """H as [spin, b, b], in the model's own potential plus `change`.
+def local_hamiltonian(model: Model, basis: Basis, change: Operator) -> Array:
+    """H as [spin, b, b] on the basis's device, in the model's own potential plus `change`.
 
     The change is small, so its matrix needs only the precision of the waves.
     """
     change_sbb = operator_matrices(model, basis.on_device(), change)
-    return np.diag(basis.energy_b) + basis.symmetric(change_sbb)
+    levels_bb = array_namespace(change_sbb).diag(placed(basis.energy_b, basis.device))
+    return levels_bb + basis.symmetric(change_sbb)
 
 
-def operator_matrices(model: Model, waves: Waves, operator: Operator) -> np.ndarray:
-    """⟨ψ_n|V|ψ_m⟩ as [spin, n, m] on the host, wherever the waves are."""
+def solve(hamiltonian_bb: Array) -> tuple[np.ndarray, Array]:
+    """The levels on the host, and the states where the Hamiltonian is."""
+    if not np.isfinite(complex(hamiltonian_bb.sum())):
+        raise FloatingPointError("the Hamiltonian is not finite")
+    return eigh(hamiltonian_bb)
+
+
+def operator_matrices(model: Model, waves: Waves, operator: Operator) -> Array:
+    """⟨ψ_n|V|ψ_m⟩ as [spin, n, m], where the waves are."""
     xp, miller_gx = array_namespace(waves.plane_gn), waves.miller_gx
     left_nx = xp.conj(xp.concat([waves.sphere_un, waves.plane_gn])).T
     results = []
-    for spin, table_t in enumerate(operator.table_st):
+    for spin, table_t in enumerate(placed_like(operator.table_st, left_nx)):
         applied = [
-            real_matmul(like(matrix_suu[spin], left_nx), waves.sphere_un[rows])
+            real_matmul(placed_like(matrix_suu, left_nx)[spin], waves.sphere_un[rows])
             for matrix_suu, rows in zip(operator.spheres, model.layout.slices, strict=True)
         ]
         applied.append(model.cell.grid.convolve(table_t, miller_gx, miller_gx, waves.plane_gn))
-        results.append(to_host(left_nx @ xp.concat(applied)))
-    return np.array(results)
+        results.append(left_nx @ xp.concat(applied))
+    return xp.stack(results)
 
 
 def overlap_between(model: Model, waves: Waves, other: Model, other_waves: Waves) -> np.ndarray:
@@ -132,7 +146,7 @@ def overlap_between(model: Model, waves: Waves, other: Model, other_waves: Waves
     return overlap_nm
 
 
-def _contracted(model: Model, kpoint: np.ndarray) -> Waves:
+def _contracted(model: Model, kpoint: np.ndarray, device: str) -> Waves:
     """The orbitals' Bloch sums, then the APWs."""
     cell, lmax = model.cell, model.cell.cutoffs.lmax
     crystal = cell.crystal
@@ -140,33 +154,50 @@ def _contracted(model: Model, kpoint: np.ndarray) -> Waves:
     vectors_gx = (kpoint + miller_gx) @ crystal.reciprocal
     length_g = np.linalg.norm(vectors_gx, axis=1)
     harmonics_gy = plane_wave_harmonics(lmax, vectors_gx) / np.sqrt(crystal.volume)
-    phase_ag = np.exp(1j * crystal.positions_ax @ vectors_gx.T)
+    harmonics_yg = to_device(np.ascontiguousarray(harmonics_gy.T), device)
+    xp, l = array_namespace(harmonics_yg), np.arange(lmax + 1)
+    phase_ag = xp.exp(1j * to_device(crystal.positions_ax @ vectors_gx.T, device))
 
-    sites = {}
-    for sphere in set(model.augmentation_a):
-        channels, orbitals, radius = sphere.channels, sphere.orbitals, sphere.mesh.radius
-        l = np.arange(lmax + 1)
+    def expanded(channels: Channels, angular_yg: Array, radial_gf: np.ndarray) -> Array:
+        radial_ug = to_device(radial_gf.T, device).take(placed(channels.radial_u, device), axis=0)
+        return angular_yg.take(placed(channels.harmonic_u, device), axis=0) * radial_ug
+
+    tables, sites = {}, {}
+    for radius in {each.mesh.radius for each in model.augmentation_a}:
         value_gl = bessel(np.arange(lmax + 2), length_g * radius)
         slope_gl = l / radius * value_gl[:, :-1] - length_g[:, None] * value_gl[:, 1:]
+        tables[radius] = (
+            value_gl,
+            slope_gl,
+            envelope_transforms(length_g, radius, cell.plane_cutoff),
+        )
+    power_gl, conjugate_yg = length_g[:, None] ** l, harmonics_yg.conj()
+    for sphere in set(model.augmentation_a):
+        channels, orbitals = sphere.channels, sphere.orbitals
+        value_gl, slope_gl, envelope_ge = tables[sphere.mesh.radius]
         radial_gf = (
             value_gl[:, channels.degree_f] * sphere.matching_fv[:, 0]
             + slope_gl[:, channels.degree_f] * sphere.matching_fv[:, 1]
         )
-        envelope_gc = envelope_transforms(length_g, radius, cell.plane_cutoff)
-        envelope_gc = envelope_gc @ sphere.envelope_ce.T * length_g[:, None] ** orbitals.degree_f
+        envelope_gc = envelope_ge @ sphere.envelope_ce.T * power_gl[:, orbitals.degree_f]
         sites[sphere] = (
-            harmonics_gy[:, channels.harmonic_u] * radial_gf[:, channels.radial_u],
-            harmonics_gy[:, orbitals.harmonic_u].conj() * envelope_gc[:, orbitals.radial_u],
-            channels.expand(sphere.local_fc, orbitals),
+            expanded(channels, harmonics_yg, radial_gf),
+            expanded(orbitals, conjugate_yg, envelope_gc),
+            to_device(channels.expand(sphere.local_fc, orbitals), device),
         )
 
     matching, envelopes, local = zip(*(sites[each] for each in model.augmentation_a), strict=True)
-    matching_ug = np.concatenate([m.T * p for m, p in zip(matching, phase_ag, strict=True)])
-    orbital_cg = np.concatenate([e.T * p.conj() for e, p in zip(envelopes, phase_ag, strict=True)])
+    matching_ug = xp.concat([m * p for m, p in zip(matching, phase_ag, strict=True)])
+    orbital_gc = xp.concat([e * p for e, p in zip(envelopes, phase_ag.conj(), strict=True)]).T
+    orbital_uc = matching_ug @ orbital_gc
+    for rows, columns, local_uc in zip(
+        model.layout.slices, model.orbitals.slices, local, strict=True
+    ):
+        orbital_uc[rows, columns] += local_uc
     apws = len(points_within(crystal.reciprocal, cell.apw_cutoff, kpoint))
     return Waves(
         kpoint,
         miller_gx,
-        np.hstack([orbital_cg.T, np.eye(len(miller_gx), apws)]),
-        np.hstack([matching_ug @ orbital_cg.T + block_diag(*local), matching_ug[:, :apws]]),
+        xp.concat([orbital_gc, xp.eye(len(miller_gx), apws, dtype=orbital_gc.dtype)], axis=1),
+        xp.concat([orbital_uc, matching_ug[:, :apws]], axis=1),
     )

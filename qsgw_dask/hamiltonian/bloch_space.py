@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from qsgw_dask.backend import Array, array_namespace, like
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.spheres.layout import Layout
@@ -32,25 +33,26 @@ class BlochSpace:
     def __len__(self) -> int:
         return len(self.layout) + len(self.miller_gx)
 
-    def coordinates(self, coefficients_in: np.ndarray) -> np.ndarray:
+    def coordinates(self, coefficients_in: Array) -> Array:
         if self.conjugation is None:
             return coefficients_in
-        return np.ascontiguousarray((self._phase_i[:, None] * coefficients_in).real)
+        turned_in = like(self._phase_i[:, None], coefficients_in) * coefficients_in
+        return array_namespace(turned_in).ascontiguousarray(turned_in.real)
 
-    def coefficients(self, coordinates_in: np.ndarray) -> np.ndarray:
+    def coefficients(self, coordinates_in: Array) -> Array:
         if self.conjugation is None:
             return coordinates_in
-        half_in = self._phase_i.conj()[:, None] / 2 * coordinates_in
+        half_in = like(self._phase_i.conj()[:, None] / 2, coordinates_in) * coordinates_in
         return half_in + self._turned(half_in, self.conjugation)
 
-    def operator(self, matrix_ii: np.ndarray) -> np.ndarray:
+    def operator(self, matrix_ii: Array) -> Array:
         """A symmetric operator's matrix, from coefficients to coordinates."""
         if self.conjugation is None:
             return matrix_ii
-        half_ii = matrix_ii * self._phase_i.conj() / 2
+        half_ii = matrix_ii * like(self._phase_i.conj() / 2, matrix_ii)
         return self.coordinates(half_ii + self._turned(half_ii, self.conjugation))
 
-    def rotate(self, coordinates_in: np.ndarray, operation: Operation) -> np.ndarray:
+    def rotate(self, coordinates_in: Array, operation: Operation) -> Array:
         """The functions after an operation of the little group, up to a common phase."""
         factor = invariant_phase(self.conjugation, operation, self.kpoint)
         return self.coordinates(self._turned(self.coefficients(coordinates_in), operation, factor))
@@ -73,13 +75,11 @@ class BlochSpace:
         sphere_u = np.repeat(self.phase_a, [len(each) for each in self.layout.atoms])
         return (1 + 1j) * np.append(sphere_u, self.plane_phases(self.kpoint + self.miller_gx))
 
-    def _turned(
-        self, values_in: np.ndarray, operation: Operation, factor: complex = 1
-    ) -> np.ndarray:
+    def _turned(self, values_in: Array, operation: Operation, factor: complex = 1) -> Array:
         spheres = len(self.layout)
         waves = Waves(self.kpoint, self.miller_gx, values_in[spheres:], values_in[:spheres])
         moved = waves.rotate(self.layout, operation, factor)
-        return np.concatenate([moved.sphere_un, moved.planes_on(waves)])
+        return array_namespace(values_in).concat([moved.sphere_un, moved.planes_on(waves)])
 
 
 def invariant_phase(

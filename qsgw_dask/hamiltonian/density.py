@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, like, to_host
+from qsgw_dask.backend import Array, array_namespace, like, matmul, placed_like, to_host
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.hamiltonian.field import Field, symmetrise
 from qsgw_dask.hamiltonian.model import Model, Operator
@@ -40,19 +40,23 @@ def density_matrix(model: Model, occupied: Iterable[tuple[list[Waves], np.ndarra
     Without spin each state counts twice. The table holds only the grid's plane waves.
     """
     grid, spins = model.cell.grid, model.cell.spins
-    spheres = tuple(np.zeros((spins, len(each), len(each))) for each in model.layout.atoms)
     table_st: Array = np.zeros((spins, len(grid.step)), complex)
+    inside_s: list[list[Array]] = [[] for _ in range(spins)]
     for waves_s, weight_sn in occupied:
         xp = array_namespace(waves_s[0].plane_gn)
         table_st = xp.asarray(table_st)
         for spin, (waves, weight_n) in enumerate(zip(waves_s, 2 / spins * weight_sn, strict=True)):
             weight_n, plane_gn = like(weight_n, waves.plane_gn), waves.plane_gn
-            for matrix_suu, rows in zip(spheres, model.layout.slices, strict=True):
-                sphere_un = waves.sphere_un[rows]
-                matrix_suu[spin] += to_host((sphere_un * weight_n) @ sphere_un.conj().T).real
+            inside_s[spin].append(xp.stack([waves.sphere_un * weight_n, waves.sphere_un.conj()]))
             factors = plane_gn * weight_n, plane_gn.conj().T
             grid.add_products(table_st[spin], waves.miller_gx, *factors)
-    return Operator(spheres, to_host(table_st)[:, grid.position_g])
+    factors_sxun = xp.stack([xp.concat(each, axis=2) for each in inside_s])
+    spheres = tuple(
+        to_host(matmul(factors_sxun[:, 0, rows], factors_sxun[:, 1, rows].swapaxes(1, 2)))
+        for rows in model.layout.slices
+    )
+    planes_sg = to_host(table_st.take(placed_like(grid.position_g, table_st), axis=1))
+    return Operator(tuple(each.real.astype(float) for each in spheres), planes_sg)
 
 
 def valence_density(model: Model, matrix: Operator) -> Field:

@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qsgw_dask.backend import like
+from qsgw_dask.backend import Array, like, to_host
 
 # Above the noise that single precision, or a nearly dependent basis, leaves in the energies.
 _SAME_ENERGY = 1e-6
@@ -16,8 +16,8 @@ _SAME_ENERGY = 1e-6
 
 def fix_gauge(
     energy_n: np.ndarray,
-    vectors_bn: np.ndarray,
-    sphere_ub: np.ndarray,
+    vectors_bn: Array,
+    sphere_ub: Array,
     real: bool,
 ) -> None:
     """Turn the vectors of each multiplet, in place, until their overlaps with fixed, irregular
@@ -27,11 +27,13 @@ def fix_gauge(
     edges = np.flatnonzero(np.concatenate([[True], np.diff(energy_n) > _SAME_ENERGY, [True]]))
     size_m = np.diff(edges)
     turns_xu = np.outer(np.sqrt(np.arange(size_m.max()) + 0.3), np.arange(len(sphere_ub)) ** 2)
-    overlap_xn = like(np.exp(1j * turns_xu), sphere_ub) @ sphere_ub @ vectors_bn
+    overlap_xn = to_host(like(np.exp(1j * turns_xu), sphere_ub) @ sphere_ub @ vectors_bn)
     overlap_xn = overlap_xn.real if real else overlap_xn
     single_n = np.repeat(size_m == 1, size_m)
-    vectors_bn *= np.where(single_n & (overlap_xn[0] != 0), np.sign(overlap_xn[0]).conj(), 1)
+    phase_n = np.where(single_n & (overlap_xn[0] != 0), np.sign(overlap_xn[0]).conj(), 1)
+    vectors_bn *= like(phase_n, vectors_bn)
     for start, stop in pairwise(edges.tolist()):
         if stop - start > 1:
             left, _, right = np.linalg.svd(overlap_xn[: stop - start, start:stop])
-            vectors_bn[:, start:stop] = vectors_bn[:, start:stop] @ (left @ right).conj().T
+            turn_nn = like((left @ right).conj().T, vectors_bn)
+            vectors_bn[:, start:stop] = vectors_bn[:, start:stop] @ turn_nn

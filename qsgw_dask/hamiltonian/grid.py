@@ -8,11 +8,11 @@ import numpy as np
 import scipy.fft
 from scipy.special import spherical_jn
 
-from qsgw_dask.backend import Array, add_at, array_namespace, like
+from qsgw_dask.backend import Array, add_at, array_namespace, like, matmul, to_device
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.structure import Crystal
 
-ROWS_AT_ONCE = 512
+ROWS_AT_ONCE = {"cpu": 512, "gpu": 4096}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,18 +45,21 @@ class Grid:
     def offsets(self, miller_gx: np.ndarray) -> np.ndarray:
         return miller_gx @ np.array([self.shape[1] * self.shape[2], self.shape[2], 1])
 
-    def differences(self, rows_gx: np.ndarray, columns_gx: np.ndarray) -> np.ndarray:
+    def differences(
+        self, rows_gx: np.ndarray, columns_gx: np.ndarray, device: str = "cpu"
+    ) -> Array:
         """Table positions of G_row − G_column."""
-        return (self.offsets(rows_gx) + self.centre)[:, None] - self.offsets(columns_gx)
+        row_g, column_g = (to_device(self.offsets(each), device) for each in (rows_gx, columns_gx))
+        return (row_g + self.centre)[:, None] - column_g
 
     def convolve(
-        self, table_t: np.ndarray, rows_gx: np.ndarray, columns_gx: np.ndarray, values_gn: Array
+        self, table_t: Array, rows_gx: np.ndarray, columns_gx: np.ndarray, values_gn: Array
     ) -> Array:
         """Σ_G′ table[G − G′] values[G′, n], on the device and in the precision of the values."""
         xp, table = array_namespace(values_gn), like(table_t, values_gn)
         result_gn = xp.empty((len(rows_gx), values_gn.shape[1]), dtype=values_gn.dtype)
         for rows, position_gg in self._strips(rows_gx, columns_gx, values_gn):
-            xp.matmul(table.take(position_gg), values_gn, out=result_gn[rows])
+            matmul(table.take(position_gg), values_gn, out=result_gn[rows])
         return result_gn
 
     def add_products(
@@ -72,8 +75,9 @@ class Grid:
         """`differences` on the device of `model`, for so few rows at a time that they are small."""
         row_g = like(self.offsets(rows_gx) + self.centre, model)
         column_g = like(self.offsets(columns_gx), model)
-        for start in range(0, len(rows_gx), ROWS_AT_ONCE):
-            rows = slice(start, start + ROWS_AT_ONCE)
+        size = ROWS_AT_ONCE["cpu" if isinstance(model, np.ndarray) else "gpu"]
+        for start in range(0, len(rows_gx), size):
+            rows = slice(start, start + size)
             yield rows, row_g[rows, None] - column_g
 
     def to_points(self, values_g: np.ndarray) -> np.ndarray:

@@ -43,6 +43,12 @@ class Model:
     def reference(self) -> Operator:
         return local_operator(self, self.potential)
 
+    @cached_property
+    def sphere_hamiltonians(self) -> list[np.ndarray]:
+        """Kinetic energy and `potential`, as a matrix [u, u] in each sphere."""
+        pairs = zip(self.augmentation_a, self.reference.spheres, strict=True)
+        return [each.channels.expand(each.kinetic_ff) + local_suu[0] for each, local_suu in pairs]
+
 
 def effective_potential(cell: Cell, density: Field) -> Field:
     return electrostatic_potential(cell, density) + xc_potential(cell, density)

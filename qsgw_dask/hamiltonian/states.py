@@ -1,13 +1,14 @@
 """Eigenstates of H⁰ at one k, in the form that the GW step takes them."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from qsgw_dask.backend import eigh, to_host
+from qsgw_dask.backend import Array, fetched, placed, placed_like, to_host
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
-from qsgw_dask.hamiltonian.basis import Basis
+from qsgw_dask.hamiltonian.basis import Basis, solve
 from qsgw_dask.hamiltonian.gauge import fix_gauge
 from qsgw_dask.hamiltonian.model import Model
 from qsgw_dask.hamiltonian.multiplets import whole_multiplets
@@ -27,26 +28,33 @@ class States:
     waves: Waves
     masked: Waves
 
-    def representation(self, layout: Layout, operation: Operation) -> np.ndarray:
+    def on_device(self, device: str) -> tuple[Waves, Waves]:
+        """`waves` and `masked`."""
+        place = partial(placed, device=device)
+        return self.waves.apply(place), self.masked.apply(place)
+
+    def representation(
+        self, layout: Layout, operation: Operation, device: str = "cpu"
+    ) -> np.ndarray:
         """⟨ψ_n|g ψ_m⟩ among the lowest bands, for g in the little group of k."""
-        moved = self.waves[: len(self.masked)].rotate(layout, operation)
-        between = self.masked.planes_on(moved).conj().T @ moved.plane_gn
-        return between + self.masked.sphere_un.conj().T @ moved.sphere_un
+        waves, masked = self.on_device(device)
+        moved = waves[: len(masked)].rotate(layout, operation)
+        between = masked.planes_on(moved).conj().T @ moved.plane_gn
+        return to_host(between + masked.sphere_un.conj().T @ moved.sphere_un)
 
 
-def make_states(model: Model, basis: Basis, hamiltonian_bb: np.ndarray, lowest: int) -> States:
+def make_states(model: Model, basis: Basis, hamiltonian_bb: Array, lowest: int) -> States:
     cell, kpoint = model.cell, basis.waves.kpoint
-    energy_n, vectors_bn = eigh(hamiltonian_bb, basis.device)
+    energy_n, vectors_bn = solve(hamiltonian_bb)
     count = whole_multiplets(energy_n, lowest) if lowest else 0
     lowest_n = energy_n[:count], vectors_bn[:, :count]
-    fix_gauge(*lowest_n, basis.waves.sphere_un, np.isrealobj(vectors_bn))
-    waves = basis.on_device().combine(vectors_bn)
+    functions = basis.on_device()
+    fix_gauge(*lowest_n, functions.sphere_un, vectors_bn.dtype.kind == "f")
+    waves = functions.combine(vectors_bn)
     reach = (cell.plane_cutoff + cell.product_cutoff) * (1 + 1e-6) if lowest else 0.0
     miller_gx = points_within(cell.crystal.reciprocal, reach, kpoint)
     low = waves[:count]
-    plane_gn = cell.grid.convolve(cell.grid.step, miller_gx, low.miller_gx, low.plane_gn)
+    step_t = placed_like(cell.grid.step, low.plane_gn)
+    plane_gn = cell.grid.convolve(step_t, miller_gx, low.miller_gx, low.plane_gn)
     masked = Waves(kpoint, miller_gx, plane_gn, low.sphere_un.copy())
-    dtype = basis.waves.plane_gn.dtype.type
-    return States(
-        energy_n, vectors_bn, *(each.apply(to_host).astype(dtype) for each in (waves, masked))
-    )
+    return States(energy_n, fetched(vectors_bn), waves.apply(fetched), masked.apply(fetched))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, like
+from qsgw_dask.backend import Array, array_namespace, like, padded
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.spheres.layout import Layout
 
@@ -16,8 +16,8 @@ class Waves:
 
     kpoint: np.ndarray
     miller_gx: np.ndarray
-    plane_gn: np.ndarray
-    sphere_un: np.ndarray
+    plane_gn: Array
+    sphere_un: Array
 
     def __len__(self) -> int:
         return self.plane_gn.shape[1]
@@ -25,12 +25,16 @@ class Waves:
     def __getitem__(self, bands: slice) -> "Waves":
         return replace(self, plane_gn=self.plane_gn[:, bands], sphere_un=self.sphere_un[:, bands])
 
-    def combine(self, vectors_nm: np.ndarray) -> "Waves":
+    def combine(self, vectors_nm: Array) -> "Waves":
         vectors_nm = like(vectors_nm, self.plane_gn)
         return self.apply(lambda values: values @ vectors_nm)
 
     def apply(self, convert: Callable[[Array], Array]) -> "Waves":
         return replace(self, plane_gn=convert(self.plane_gn), sphere_un=convert(self.sphere_un))
+
+    def padded(self, count: int) -> "Waves":
+        """With zero functions, up to this number."""
+        return self.apply(lambda values: padded(values, (len(values), count)))
 
     def astype(self, dtype: type) -> "Waves":
         return self.apply(lambda values: values.astype(dtype, copy=False))
@@ -49,7 +53,7 @@ class Waves:
             layout.rotate(self.sphere_un, self.kpoint, operation, factor),
         )
 
-    def planes_on(self, other: "Waves") -> np.ndarray:
+    def planes_on(self, other: "Waves") -> Array:
         """The plane-wave coefficients in the order of `other`, which is at an equivalent k.
 
         Every plane wave of `other` must be among these.
@@ -58,4 +62,4 @@ class Waves:
         digits = np.array([2**40, 2**20, 1])
         order = np.argsort(miller_gx @ digits)
         found = np.searchsorted(miller_gx @ digits, other.miller_gx @ digits, sorter=order)
-        return self.plane_gn[order[found]]
+        return self.plane_gn.take(like(order[found], self.plane_gn), axis=0)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, like
+from qsgw_dask.backend import Array, array_namespace, like, matmul, take_rows
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.hamiltonian.waves import Waves
 
 # Elements of the gathered matrix that are held at once.
-GATHER_SIZE = {"cpu": 2**20, "gpu": 2**25}
+GATHER_SIZE = {"cpu": 2**20, "gpu": 2**27}
 # Slices run at a lower share of the GEMM rate, so they must save this much to be chosen.
 _LEAST_GAIN = 1.4
 
@@ -28,7 +28,7 @@ class Gathered:
     right_gt: Array
     source_gg: Array
 
-    def fill(self, z_gnt: Array, bands: slice, others: slice) -> None:
+    def fill(self, z_gnt: Array, bands: slice, others: slice, tensor: bool) -> None:
         xp, count = array_namespace(z_gnt), z_gnt.shape[1]
         left_pgn, right_gt = (
             xp.ascontiguousarray(self.left_pgn[..., bands]),
@@ -39,7 +39,7 @@ class Gathered:
         for start in range(0, len(z_gnt), step):
             gathered = left_pgn.take(self.source_gg[:, start : start + step], axis=1)
             target_xt = xp.reshape(z_gnt[start : start + step], (-1, z_gnt.shape[2]))
-            xp.matmul(xp.reshape(gathered, (len(right_gt), -1)).T, right_gt, out=target_xt)
+            matmul(xp.reshape(gathered, (len(right_gt), -1)).T, right_gt, target_xt, tensor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,20 +53,17 @@ class Sliced:
     back_mz: Array
     row_g: Array
 
-    def fill(self, z_gnt: Array, bands: slice, others: slice) -> None:
+    def fill(self, z_gnt: Array, bands: slice, others: slice, tensor: bool) -> None:
         xp, (_, count, width) = array_namespace(z_gnt), z_gnt.shape
         gathered_zggn = xp.ascontiguousarray(self.left_zgn[..., bands]).take(self.source_gg, axis=1)
-        slices, inner, outer = gathered_zggn.shape[:3]
-        product_zxt = xp.empty((slices, outer * count, width), dtype=gathered_zggn.dtype)
-        for z in range(slices):
-            left_gx = xp.reshape(gathered_zggn[z], (inner, -1))
-            xp.matmul(left_gx.T, self.right_zgt[z, :, others], out=product_zxt[z])
-        waves_xnt = xp.reshape(
-            self.back_mz @ xp.reshape(product_zxt, (slices, -1)), (-1, count, width)
+        slices, inner = gathered_zggn.shape[:2]
+        left_zxg = xp.reshape(gathered_zggn, (slices, inner, -1)).swapaxes(1, 2)
+        product_zxt = matmul(left_zxg, self.right_zgt[..., others], tensor=tensor)
+        waves_mx = matmul(self.back_mz, xp.reshape(product_zxt, (slices, -1)), tensor=tensor)
+        waves_xnt = xp.reshape(waves_mx, (-1, count, width))
+        take_rows(
+            xp.real(waves_xnt) if z_gnt.dtype.kind == "f" else waves_xnt, self.row_g, out=z_gnt
         )
-        if z_gnt.dtype.kind == "f":
-            waves_xnt = xp.real(waves_xnt)
-        z_gnt[...] = waves_xnt[self.row_g]
 
 
 def interstitial_factors(
@@ -85,7 +82,7 @@ def interstitial_factors(
     route = choose_route(waves.miller_gx, shift_gx, None if turn is None else turn.action_k)
     if route.axis is not None:
         return _sliced(space, route, (masked, left_gn), (waves, right_gt), shift_gx)
-    source_gg = like(_difference_rows(masked.miller_gx, waves.miller_gx, shift_gx), right_gt)
+    source_gg = _difference_rows(masked.miller_gx, waves.miller_gx, shift_gx, right_gt)
     if turn is None:
         return Gathered(xp.conj(left_gn)[None], right_gt, source_gg)
     right_gt *= 1 + 1j
@@ -161,12 +158,9 @@ def _sliced(
     )
     if space.conjugation is not None:
         back_mz = ((1 + 1j) * back_mz).real if route.real else (1 + 1j) * back_mz
-    indices = (
-        _difference_rows(left_gx, right_gx, outer_gx),
-        back_mz,
-        level_g * len(outer_gx) + outer_g,
-    )
-    return Sliced(left_zgn.conj(), right_zgt, *(like(each, right_zgt) for each in indices))
+    source_gg = _difference_rows(left_gx, right_gx, outer_gx, right_zgt)
+    tables = back_mz, level_g * len(outer_gx) + outer_g
+    return Sliced(left_zgn.conj(), right_zgt, source_gg, *(like(x, right_zgt) for x in tables))
 
 
 def _columns(miller_gx: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
@@ -178,10 +172,13 @@ def _columns(miller_gx: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     return flat_gx[first], column_g
 
 
-def _difference_rows(left_gx: np.ndarray, right_gx: np.ndarray, shift_gx: np.ndarray) -> np.ndarray:
+def _difference_rows(
+    left_gx: np.ndarray, right_gx: np.ndarray, shift_gx: np.ndarray, model: Array
+) -> Array:
     """The row of `left_gx` that holds K − Q, for each K of `right_gx` and Q of `shift_gx`."""
     low, size = left_gx.min(axis=0), np.ptp(left_gx, axis=0) + 1
     strides = np.array([size[1] * size[2], size[2], 1])
     row = np.zeros(size.prod(), np.intp)
     row[(left_gx - low) @ strides] = np.arange(len(left_gx))
-    return row.take(((right_gx - low) @ strides)[:, None] - shift_gx @ strides)
+    right_g, shift_g = (like(each @ strides, model) for each in (right_gx - low, shift_gx))
+    return like(row, model).take(right_g[:, None] - shift_g)

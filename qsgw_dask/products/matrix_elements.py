@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, like, real_matmul
+from qsgw_dask.backend import Array, aligned, array_namespace, like, matmul, real_matmul
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.hamiltonian.waves import Waves
 from qsgw_dask.products.interstitial import Gathered, Sliced, interstitial_factors
-from qsgw_dask.products.spheres import ProductBasis
+from qsgw_dask.products.spheres import ProductBasis, ProductSphere
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +43,28 @@ class Coupling:
         return xp.reshape(half_puin, (parts * self.width, -1))
 
 
-def sphere_couplings(basis: ProductBasis, model: Array) -> list[Coupling]:
+@dataclass(frozen=True, eq=False)
+class DenseCoupling:
+    """The same as one matrix [(u′, i), u]. On a GPU its zeros cost less than sorting them out."""
+
+    width: int
+    matrix_xu: Array
+
+    def half(self, left_upn: Array) -> Array:
+        half_pxn = real_matmul(self.matrix_xu, left_upn.swapaxes(0, 1))
+        return half_pxn.reshape(len(half_pxn) * self.width, -1)
+
+
+def sphere_couplings(basis: ProductBasis, model: Array) -> list[Coupling | DenseCoupling]:
     """Each atom's, on the device and in the precision of `model`."""
-    sites = {}
+    sites: dict[ProductSphere, Coupling | DenseCoupling] = {}
     for sphere in set(basis.spheres_a):
         parity_u = sphere.pair_channels.parity_u
         parity_x = (parity_u[:, None] ^ sphere.channels.parity_u).ravel()
         flat_xu = sphere.couplings().transpose(1, 0, 2).reshape(len(parity_x), -1)
+        if not isinstance(model, np.ndarray):
+            sites[sphere] = DenseCoupling(len(parity_u), like(flat_xu, model))
+            continue
         blocks = [flat_xu[np.ix_(parity_x == each, parity_u == each)] for each in range(8)]
         row_ui = np.argsort(np.argsort(parity_x, kind="stable")).reshape(len(parity_u), -1)
         indices = (like(each, model) for each in (np.argsort(parity_u, kind="stable"), row_ui))
@@ -59,10 +76,18 @@ def sphere_couplings(basis: ProductBasis, model: Array) -> list[Coupling]:
 class _Sphere:
     """One atom's factors: of the functions that `coupling` joins, and of the higher l."""
 
-    coupling: Coupling
+    coupling: Coupling | DenseCoupling
     left_upn: Array
     right_ut: Array
     charge_nt: Array
+
+
+class Projection(NamedTuple):
+    """Functions as `project` takes them, for how many bands t, and whether on tensor cores."""
+
+    conjugate_im: Array
+    bands: int
+    tensor: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +102,7 @@ class PairProducts:
     spheres: list[_Sphere]
     planes: Gathered | Sliced
 
-    def block(self, bands: slice, others: slice) -> Array:
+    def block(self, bands: slice, others: slice, tensor: bool = False) -> Array:
         """Z[i, n, t] for these `bands` of the masked states and `others` at k + q."""
         model_nt = self.spheres[0].charge_nt[bands, others]
         xp, count = array_namespace(model_nt), len(model_nt)
@@ -86,36 +111,35 @@ class PairProducts:
         for sphere, rows in zip(self.spheres, self.space.layout.slices, strict=True):
             half_ux = sphere.coupling.half(sphere.left_upn[..., bands])
             target_xt = z_xt[rows.start * count : rows.stop * count]
-            xp.matmul(half_ux.T, sphere.right_ut[:, others], out=target_xt)
+            matmul(half_ux.T, sphere.right_ut[:, others], target_xt, tensor)
             z_int[rows.start] += sphere.charge_nt[bands, others]
-        self.planes.fill(z_int[len(self.space.layout) :], bands, others)
+        self.planes.fill(z_int[len(self.space.layout) :], bands, others, tensor)
         return z_int
 
-    def projected(
-        self, functions: Sequence[tuple[Array, int]], others: slice, size: int
-    ) -> list[Array]:
-        """Z[n, t, μ] in each set of `functions`, for as many of the `others` as goes with it.
+    def projected(self, projections: Sequence[Projection], others: slice, size: int) -> list[Array]:
+        """Z[n, t, μ] in each set of functions, for as many of the `others` as goes with it.
 
-        Z in the mixed basis is held for only `size` bands n at a time.
+        Z in the mixed basis is held for only about `size` bands n at a time, and is built on
+        tensor cores only if all that is made of it is.
         """
         model_nt = self.spheres[0].charge_nt
         xp, bands = array_namespace(model_nt), len(model_nt)
         results = [
-            xp.empty((bands, count, conjugate_im.shape[1]), dtype=model_nt.dtype)
-            for conjugate_im, count in functions
+            xp.empty((bands, each.bands, each.conjugate_im.shape[1]), dtype=model_nt.dtype)
+            for each in projections
         ]
-        parts = -(-bands // size)
-        for part in range(parts):
-            rows = slice(bands * part // parts, bands * (part + 1) // parts)
-            z_int = self.block(rows, others)
-            for (conjugate_im, count), z_ntm in zip(functions, results, strict=True):
-                project(z_int[:, :, :count], conjugate_im, out=z_ntm[rows])
+        parts, device = -(-bands // size), "cpu" if xp is np else "gpu"
+        edges = {min(bands, aligned(bands * part // parts, device)) for part in range(parts + 1)}
+        for start, stop in pairwise(sorted(edges)):
+            z_int = self.block(slice(start, stop), others, all(x.tensor for x in projections))
+            for (conjugate_im, count, tensor), z_ntm in zip(projections, results, strict=True):
+                project(z_int[:, :, :count], conjugate_im, z_ntm[start:stop], tensor)
         return results
 
 
 def pair_products(
     basis: ProductBasis,
-    couplings_a: Sequence[Coupling],
+    couplings_a: Sequence[Coupling | DenseCoupling],
     space: BlochSpace,
     masked: Waves,
     waves: Waves,
@@ -148,11 +172,13 @@ def pair_products(
     return PairProducts(space, spheres, interstitial_factors(space, masked, waves, volume))
 
 
-def project(z_int: Array, conjugate_im: Array, out: Array | None = None) -> Array:
+def project(
+    z_int: Array, conjugate_im: Array, out: Array | None = None, tensor: bool = False
+) -> Array:
     """Z[n, t, μ] = ⟨F_μ ψ_n|ψ_t⟩, from the conjugate coordinates of the functions F_μ."""
     xp, modes = array_namespace(z_int), conjugate_im.shape[1]
     if out is None:
         out = xp.empty((*z_int.shape[1:], modes), dtype=z_int.dtype)
     flat_ip = xp.reshape(z_int, (z_int.shape[0], -1))
-    xp.matmul(flat_ip.T, conjugate_im, out=xp.reshape(out, (-1, modes)))
+    matmul(flat_ip.T, conjugate_im, xp.reshape(out, (-1, modes)), tensor)
     return out

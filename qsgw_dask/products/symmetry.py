@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-from scipy.linalg import qr, solve_triangular
 
-from qsgw_dask.backend import Array, array_namespace, like, real_matmul
+from qsgw_dask.backend import Array, array_namespace, inverse, like, matmul, real_matmul, to_host
 from qsgw_dask.crystal.symmetry import Operation, coset_chain
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 
@@ -28,7 +27,7 @@ Chain = list[list[Turn]]
 
 
 def representation_chain(
-    group: Sequence[Operation], represent: Callable[[Operation], np.ndarray]
+    group: Sequence[Operation], represent: Callable[[Operation], Array]
 ) -> Chain:
     return [
         [Turn(_diagonal_blocks(represent(each)), each.reverses_time) for each in step]
@@ -36,14 +35,13 @@ def representation_chain(
     ]
 
 
-def function_chain(
-    space: BlochSpace, functions_im: np.ndarray, group: Sequence[Operation]
-) -> Chain:
+def function_chain(space: BlochSpace, functions_im: Array, group: Sequence[Operation]) -> Chain:
     """The chain of any set of functions, given by coordinates, that the group maps onto itself."""
-    frame, triangle = qr(functions_im, mode="economic")
+    frame_im, triangle_mm = array_namespace(functions_im).linalg.qr(functions_im)
+    dual_mi = inverse(triangle_mm) @ frame_im.conj().T
 
-    def represent(operation: Operation) -> np.ndarray:
-        return solve_triangular(triangle, frame.conj().T @ space.rotate(functions_im, operation))
+    def represent(operation: Operation) -> Array:
+        return dual_mi @ space.rotate(functions_im, operation)
 
     return representation_chain(_acting(space, group), represent)
 
@@ -71,17 +69,15 @@ def _times_blocks(blocks: list[np.ndarray], matrices_mmx: Array) -> Array:
     result_mx, start = xp.empty_like(flat_mx), 0
     for block in blocks:
         rows, start = slice(start, start + len(block)), start + len(block)
-        multiply = real_matmul if np.isrealobj(block) else xp.matmul
+        multiply = real_matmul if np.isrealobj(block) else matmul
         multiply(like(block, flat_mx), flat_mx[rows], out=result_mx[rows])
     return xp.reshape(result_mx, matrices_mmx.shape)
 
 
-def outer_average(
-    space: BlochSpace, matrix_ii: np.ndarray, group: Sequence[Operation]
-) -> np.ndarray:
+def outer_average(space: BlochSpace, matrix_ii: Array, group: Sequence[Operation]) -> Array:
     """The group mean of Σ |f⟩⟨f|, a Hermitian matrix between the coordinates of `space`."""
 
-    def turned(operation: Operation) -> np.ndarray:
+    def turned(operation: Operation) -> Array:
         half_ii = space.rotate(matrix_ii, operation).T
         return space.rotate(half_ii if operation.reverses_time else half_ii.conj(), operation)
 
@@ -95,12 +91,13 @@ def _acting(space: BlochSpace, group: Sequence[Operation]) -> list[Operation]:
     return [each for each in group if space.conjugation is None or not each.reverses_time]
 
 
-def _diagonal_blocks(turn_mm: np.ndarray) -> list[np.ndarray]:
+def _diagonal_blocks(turn_mm: Array) -> list[np.ndarray]:
     index = np.arange(len(turn_mm))
-    joined_mm = np.abs(turn_mm) > _LEAST_ELEMENT
-    reach = np.maximum.accumulate(np.max((joined_mm | joined_mm.T) * index, axis=1))
+    joined_mm = abs(turn_mm) > _LEAST_ELEMENT
+    farthest_m = ((joined_mm | joined_mm.T) * like(index, turn_mm)).max(axis=1)
+    reach = np.maximum.accumulate(to_host(farthest_m))
     edges = [0]
     for edge in index[reach <= index] + 1:
         if edge - edges[-1] >= _LEAST_BLOCK or edge == len(index):
-            edges.append(edge)
-    return [turn_mm[a:b, a:b].copy() for a, b in pairwise(edges)]
+            edges.append(int(edge))
+    return [to_host(turn_mm[a:b, a:b].copy()) for a, b in pairwise(edges)]

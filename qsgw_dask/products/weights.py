@@ -8,6 +8,7 @@ import numpy as np
 
 from qsgw_dask.backend import Array, like
 from qsgw_dask.compiling import compiled
+from qsgw_dask.device import rows
 
 LONGEST_RUN = 2048
 
@@ -31,14 +32,12 @@ class BlockWeights:
                 yield c, slice(first, last)
 
     def scatter(self, entries: slice, rows_xm: Array, total_pm: Array) -> None:
-        """total[pair] += weight × row, for entries of one frequency. The rows may be changed."""
+        """total[pair] += weight × row, for entries of one frequency."""
         pair_x, weight_x = self.pair_x[entries], self.weight_x[entries]
         if isinstance(total_pm, np.ndarray):
             _scatter(pair_x, weight_x, rows_xm.view(weight_x.dtype), total_pm.view(weight_x.dtype))
         else:
-            rows_xm *= weight_x[:, None]
-            rows_xm += total_pm.take(pair_x, axis=0)
-            total_pm[pair_x] = rows_xm
+            rows.scatter(total_pm, rows_xm, pair_x, weight_x)
 
 
 @compiled
@@ -49,6 +48,25 @@ def _scatter(
         total_m, row_m, weight = total_pm[pair_x[x]], rows_xm[x], weight_x[x]
         for m in range(len(row_m)):
             total_m[m] += weight * row_m[m]
+
+
+@dataclass(frozen=True, eq=False)
+class SortedWeights:
+    """Those of consecutive `blocks` of t, on the host, in the order in which they are used."""
+
+    blocks: Sequence[slice]
+    pair_x: np.ndarray
+    weight_x: np.ndarray
+    starts_bc: np.ndarray
+
+    def like(self, model: Array) -> list[BlockWeights]:
+        """Each block's, in one transfer to the device."""
+        pair_x, weight_x = like(self.pair_x, model), like(self.weight_x, model)
+        spans = [slice(int(starts_c[0]), int(starts_c[-1])) for starts_c in self.starts_bc]
+        return [
+            BlockWeights(pair_x[own], weight_x[own], starts_c - own.start)
+            for own, starts_c in zip(spans, self.starts_bc, strict=True)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +83,8 @@ class Weights:
         c_x = self.c_x[kept] - frequencies.start
         return Weights(self.n_x[kept], self.t_x[kept], c_x, self.weight_x[kept])
 
-    def in_blocks(self, blocks: Sequence[slice], count: int, model: Array) -> list[BlockWeights]:
-        """For consecutive blocks of t and `count` frequencies, in one transfer to the device."""
+    def in_blocks(self, blocks: Sequence[slice], count: int) -> SortedWeights:
+        """For consecutive blocks of t, and `count` frequencies."""
         edge_b = np.array([*(each.start for each in blocks), blocks[-1].stop])
         block_x = np.searchsorted(edge_b, self.t_x, side="right") - 1
         key_x = block_x * count + self.c_x
@@ -74,10 +92,5 @@ class Weights:
         order = np.argsort(key_x.astype(np.min_scalar_type(len(blocks) * count)), kind="stable")
         starts = np.searchsorted(key_x[order], np.arange(len(blocks) * count + 1))
         pair_x = self.n_x * np.diff(edge_b)[block_x] + self.t_x - edge_b[block_x]
-        pair_x, weight_x = like(pair_x[order], model), like(self.weight_x[order], model)
-        results = []
-        for block in range(len(blocks)):
-            starts_c = starts[block * count : (block + 1) * count + 1]
-            own = slice(int(starts_c[0]), int(starts_c[-1]))
-            results.append(BlockWeights(pair_x[own], weight_x[own], starts_c - own.start))
-        return results
+        starts_bc = starts[count * np.arange(len(blocks))[:, None] + np.arange(count + 1)]
+        return SortedWeights(blocks, pair_x[order], self.weight_x[order], starts_bc)

@@ -9,7 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import Array, add_gram, array_namespace, checked_solvers, inverse
+from qsgw_dask.backend import (
+    Array,
+    add_gram,
+    array_namespace,
+    checked_solvers,
+    eigh,
+    matmul,
+    resolvents,
+    take_rows,
+)
 from qsgw_dask.products.weights import LONGEST_RUN, BlockWeights, Weights
 
 _NEGLIGIBLE = 1e-9
@@ -24,8 +33,8 @@ class Transitions:
     head_x: Array | None = None
 
     def weighted(self, entries: slice) -> Array:
-        rows_pm = self.z_pm.take(self.amplitudes.pair_x[entries], axis=0)
-        rows_pm *= self.amplitudes.weight_x[entries, None]
+        own = self.amplitudes
+        rows_pm = take_rows(self.z_pm, own.pair_x[entries], own.weight_x[entries])
         if self.head_x is not None:
             rows_pm[:, 0] *= self.head_x[entries]
         return rows_pm
@@ -39,12 +48,14 @@ def amplitudes(weight_ntj: np.ndarray, first: int = 0) -> Weights:
     return Weights(n_x, first + t_x, j_x, np.sqrt(weight_ntj[n_x, t_x, j_x]))
 
 
-def add_spectrum(spectrum_jmm: Array, blocks: Sequence[Transitions], first: int = 0) -> None:
+def add_spectrum(
+    spectrum_jmm: Array, blocks: Sequence[Transitions], first: int = 0, tensor: bool = False
+) -> None:
     """Add Σ_p w[p, j] Z[p, μ] Z*[p, ν] to each bin j, whose rows are the μ from `first` on.
 
     If the bins hold all rows, only their upper triangles are added to.
     """
-    xp, (height, modes) = array_namespace(spectrum_jmm), spectrum_jmm.shape[1:]
+    height, modes = spectrum_jmm.shape[1:]
     bins = defaultdict(list)
     for block in blocks:
         for j, entries in block.amplitudes.runs():
@@ -52,9 +63,10 @@ def add_spectrum(spectrum_jmm: Array, blocks: Sequence[Transitions], first: int 
     for j, members in bins.items():
         for part_pm in _joined(block.weighted(entries) for block, entries in members):
             if height == modes:
-                add_gram(spectrum_jmm[j], part_pm)
+                add_gram(spectrum_jmm[j], part_pm, tensor)
             else:
-                spectrum_jmm[j] += part_pm[:, first : first + height].T @ xp.conj(part_pm)
+                rows_mp = part_pm[:, first : first + height].T
+                spectrum_jmm[j] += matmul(rows_mp, part_pm.conj(), tensor=tensor)
 
 
 def _joined(parts: Iterable[Array]) -> Iterator[Array]:
@@ -88,11 +100,20 @@ def screened_interaction(polarisation_wmm: Array) -> Array:
     xp = array_namespace(polarisation_wmm)
     identity = xp.eye(polarisation_wmm.shape[-1], dtype=xp.complex128)
     screened_wmm = xp.empty_like(polarisation_wmm)
-    for w in range(len(polarisation_wmm)):
-        inverse_mm = inverse(identity - polarisation_wmm[w])
+    for w, inverse_mm in enumerate(resolvents(polarisation_wmm)):
         inverse_mm -= identity
         screened_wmm[w] = inverse_mm
     return screened_wmm
+
+
+def packed_hermitian(screened_wmm: Array) -> Array:
+    """The Hermitian part H of each matrix, in half the memory: as the real matrix Re H + Im H."""
+    real_wmm, imaginary_wmm = screened_wmm.real, screened_wmm.imag
+    return (real_wmm + imaginary_wmm + (real_wmm - imaginary_wmm).swapaxes(1, 2)) / 2
+
+
+def unpacked_hermitian(packed_wmm: Array) -> Array:
+    return (0.5 + 0.5j) * packed_wmm + (0.5 - 0.5j) * packed_wmm.swapaxes(1, 2)
 
 
 def macroscopic_dielectric(polarisation_wmm: Array) -> Array:
@@ -115,9 +136,9 @@ def mode_weights(transition_p: np.ndarray) -> np.ndarray:
     return 2 / (transition_p + 1.0)
 
 
-def screening_modes(strength_mm: np.ndarray, tolerance: float) -> np.ndarray:
+def screening_modes(strength_mm: Array, tolerance: float) -> Array:
     """The eigenvectors of `strength` above the tolerance, strongest first, in whole multiplets."""
-    strength_m, vectors = np.linalg.eigh(-strength_mm)
+    strength_m, vectors = eigh(-strength_mm)
     count = max(1, int(np.count_nonzero(-strength_m > tolerance)))
     while count < len(strength_m) and strength_m[count] / strength_m[count - 1] > 0.998:
         count += 1

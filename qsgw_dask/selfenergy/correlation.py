@@ -14,7 +14,15 @@ from functools import cached_property
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, like, real_matmul
+from qsgw_dask.backend import (
+    Array,
+    array_namespace,
+    inner_products,
+    like,
+    matmul,
+    real_matmul,
+    take_rows,
+)
 from qsgw_dask.products.weights import BlockWeights, Weights
 from qsgw_dask.screening.frequencies import Frequencies
 
@@ -135,7 +143,9 @@ def pair_weights(
     return Weights(n_x[kept_x], t_x[kept_x], c_x[kept_x], weight_x[kept_x])
 
 
-def correlation_block(z_ntm: Array, matrices_cmm: Array, weights: BlockWeights) -> Array:
+def correlation_block(
+    z_ntm: Array, matrices_cmm: Array, weights: BlockWeights, tensor: bool = False
+) -> Array:
     """One q-point's share of Σc[n, n′] at the energy of state n.
 
     Σc[n, n′] = Σ_{t,c,μ,ν} w[n, t, c] Z*[n′, t, μ] S_c[μ, ν] Z[n, t, ν]
@@ -144,11 +154,11 @@ def correlation_block(z_ntm: Array, matrices_cmm: Array, weights: BlockWeights) 
     z_pm = xp.reshape(z_ntm, (-1, modes))
     screened_pm = xp.zeros(z_pm.shape, dtype=z_pm.dtype)
     for c, entries in weights.runs():
-        part_xm = z_pm.take(weights.pair_x[entries], axis=0) @ matrices_cmm[c]
+        part_xm = matmul(take_rows(z_pm, weights.pair_x[entries]), matrices_cmm[c], tensor=tensor)
         weights.scatter(entries, part_xm, screened_pm)
     if screened_pm.dtype.kind == "c":
         xp.conj(screened_pm, out=screened_pm)
-    return xp.conj(xp.reshape(screened_pm, (bands, -1)) @ xp.reshape(z_pm, (bands, -1)).T)
+    return inner_products(screened_pm.reshape(bands, -1), z_pm.reshape(bands, -1), tensor).conj()
 
 
 def _straighten(x_p: np.ndarray) -> np.ndarray:

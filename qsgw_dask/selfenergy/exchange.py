@@ -4,7 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qsgw_dask.backend import Array, adjoint, array_namespace, offloaded, to_host
+from qsgw_dask.backend import (
+    Array,
+    adjoint,
+    array_namespace,
+    inner_products,
+    placed_like,
+    real_matmul,
+)
 from qsgw_dask.hamiltonian.core import core_states
 from qsgw_dask.hamiltonian.field import Y00
 from qsgw_dask.hamiltonian.model import Model
@@ -19,20 +26,17 @@ def exchange_block(z_ntm: Array, occupation_t: Array) -> Array:
     """
     xp = array_namespace(z_ntm)
     scaled_nx = xp.reshape(z_ntm * xp.sqrt(occupation_t)[:, None], (z_ntm.shape[0], -1))
-    return -(scaled_nx @ scaled_nx.conj().T)
+    return -inner_products(scaled_nx, scaled_nx.conj())
 
 
-def core_exchange(
-    core_a: Sequence[np.ndarray], layout: Layout, sphere_un: np.ndarray, device: str
-) -> np.ndarray:
-    """Σcore[n, n′] between states with these coefficients in the spheres."""
-    moved_un = offloaded(sphere_un, device)
-    return to_host(
-        sum(
-            adjoint(moved_un[rows]) @ offloaded(matrix_uu, device) @ moved_un[rows]
-            for matrix_uu, rows in zip(core_a, layout.slices, strict=True)
-        )
-    )
+def core_exchange(core_a: Sequence[np.ndarray], layout: Layout, sphere_un: Array) -> Array:
+    """Σcore[n, n′] between states with these coefficients in the spheres, in double precision."""
+    double_un = sphere_un.astype(complex)
+    applied = [
+        real_matmul(placed_like(matrix_uu, double_un), double_un[rows])
+        for matrix_uu, rows in zip(core_a, layout.slices, strict=True)
+    ]
+    return adjoint(double_un) @ array_namespace(double_un).concat(applied)
 
 
 def core_exchange_matrices(model: Model) -> list[np.ndarray]:

@@ -16,6 +16,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsgw_dask.backend import (
+    Array,
+    array_namespace,
+    checked_solvers,
+    eigh,
+    like,
+    placed,
+    to_device,
+    to_host,
+)
 from qsgw_dask.crystal.lattice import shortest_images
 from qsgw_dask.crystal.mesh import Mesh, mesh_steps
 from qsgw_dask.crystal.symmetry import Operation, little_group
@@ -63,13 +73,14 @@ class LatticeCorrection:
     shift_xx: np.ndarray
     weight_x: np.ndarray
 
-    def orbital_matrices(self, kpoint: np.ndarray) -> np.ndarray:
+    def orbital_matrices(self, kpoint: np.ndarray, device: str = "cpu") -> Array:
         atoms = self.atom_c[-1] + 1
         phase_jaa = np.zeros((self.matrix_sjcc.shape[1], atoms, atoms), complex)
         phase_x = self.weight_x * np.exp(2j * np.pi * self.shift_xx @ kpoint)
         np.add.at(phase_jaa.reshape(-1), self.element_x, phase_x)
-        phase_jcc = phase_jaa[:, self.atom_c][:, :, self.atom_c]
-        return np.einsum("sjcd,jcd->scd", self.matrix_sjcc, phase_jcc)
+        atom_c, matrix_sjcc = placed(self.atom_c, device), placed(self.matrix_sjcc, device)
+        phase_jcc = to_device(phase_jaa, device).take(atom_c, axis=1).take(atom_c, axis=2)
+        return array_namespace(phase_jcc).stack([(x * phase_jcc).sum(axis=0) for x in matrix_sjcc])
 
 
 def window(model: Model, basis: Basis) -> np.ndarray:
@@ -88,11 +99,13 @@ def to_orbitals(
     model: Model, basis: Basis, vectors_bn: np.ndarray, difference_nn: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """One k's [ΔVxc, identity] between orbitals, and the same two averaged at the window's edge."""
-    window_b = window(model, basis)
-    overlap_cn = (basis.overlap_cb * window_b) @ vectors_bn
+    given = window(model, basis), vectors_bn, difference_nn
+    window_b, vectors_bn, difference_nn = (to_device(each, basis.device) for each in given)
+    overlap_cn = (placed(basis.overlap_cb, basis.device) * window_b) @ vectors_bn
     edge_nn = (vectors_bn.conj().T * window_b * (1 - window_b) ** 2) @ vectors_bn
-    matrices_xcc = np.array([overlap_cn @ difference_nn, overlap_cn]) @ overlap_cn.conj().T
-    return matrices_xcc, np.array([np.vdot(edge_nn, difference_nn), np.trace(edge_nn)]).real
+    matrices = (each @ overlap_cn.conj().T for each in (overlap_cn @ difference_nn, overlap_cn))
+    edges = (edge_nn.conj() * difference_nn).sum(), edge_nn.trace()
+    return np.array([to_host(each) for each in matrices]), np.real([complex(x) for x in edges])
 
 
 def make_correction(
@@ -112,7 +125,7 @@ def make_correction(
 def orbital_norms(model: Model, basis: Basis) -> np.ndarray:
     """The identity between the filtered orbitals."""
     filtered_cb = _filtered(model, basis)
-    return filtered_cb @ filtered_cb.conj().T
+    return to_host(filtered_cb @ filtered_cb.conj().T)
 
 
 def symmetrised(model: Model, mesh: Mesh, correction: Correction) -> Correction:
@@ -166,31 +179,38 @@ def from_orbitals(
     model: Model,
     basis: Basis,
     constant_s: np.ndarray,
-    matrix_scc: np.ndarray,
-    identity_cc: np.ndarray | None = None,
-) -> np.ndarray:
-    """ΔVxc as [spin, b, b]. Between the points of the mesh, give the interpolated identity too."""
+    matrix_scc: Array,
+    identity_cc: Array | None = None,
+) -> Array:
+    """ΔVxc as [spin, b, b], on the basis's device.
+
+    Between the points of the mesh, give the interpolated identity too.
+    """
     filtered_cb = _filtered(model, basis)
-    norm_cc, count = filtered_cb @ filtered_cb.conj().T, filtered_cb.shape[1]
-    square_cc = norm_cc @ norm_cc + _LEAST_NORM**2 * np.eye(len(norm_cc))
-    dual_cb = np.linalg.solve(square_cc, norm_cc @ filtered_cb)
+    xp, count = array_namespace(filtered_cb), filtered_cb.shape[1]
+    norm_cc = filtered_cb @ filtered_cb.conj().T
+    square_cc = norm_cc @ norm_cc + _LEAST_NORM**2 * xp.eye(len(norm_cc))
+    with checked_solvers(square_cc):
+        dual_cb = xp.linalg.solve(square_cc, norm_cc @ filtered_cb)
     if identity_cc is not None:
         error_bb = basis.symmetric(dual_cb.conj().T @ (identity_cc - norm_cc) @ dual_cb)
-        error_x, states_bx = np.linalg.eigh(error_bb)
+        error_x, states_bx = eigh(error_bb)
         # The fourth power leaves the curvature of the bands at the points of the mesh alone.
-        weight_x = 1 / np.sqrt(1 + (error_x / _LARGEST_ERROR) ** 4)
+        weight_x = like(1 / np.sqrt(1 + (error_x / _LARGEST_ERROR) ** 4), states_bx)
         dual_cb = dual_cb @ ((states_bx * weight_x) @ states_bx.conj().T)
-    within_sbb = basis.symmetric(dual_cb.conj().T @ matrix_scc @ dual_cb)
-    result_sbb = constant_s[:, None, None] * np.eye(len(basis.energy_b), dtype=within_sbb.dtype)
+    within = [dual_cb.conj().T @ each @ dual_cb for each in like(matrix_scc, dual_cb)]
+    within_sbb = basis.symmetric(xp.stack(within))
+    identity_bb = xp.eye(len(basis.energy_b), dtype=within_sbb.dtype)
+    result_sbb = like(constant_s[:, None, None], identity_bb) * identity_bb
     result_sbb[:, :count, :count] += within_sbb
     return result_sbb
 
 
-def interpolate(model: Model, basis: Basis, correction: LatticeCorrection | None) -> np.ndarray:
-    """ΔVxc as [spin, b, b]; the start has none."""
+def interpolate(model: Model, basis: Basis, correction: LatticeCorrection | None) -> Array:
+    """ΔVxc as [spin, b, b], on the basis's device; the start has none."""
     if correction is None:
-        return np.zeros((1, 1, 1))
-    matrix_scc = correction.orbital_matrices(basis.waves.kpoint)
+        return to_device(np.zeros((1, 1, 1)), basis.device)
+    matrix_scc = correction.orbital_matrices(basis.waves.kpoint, basis.device)
     return from_orbitals(model, basis, correction.constant_s, matrix_scc[:-1], matrix_scc[-1])
 
 
@@ -203,7 +223,8 @@ def _turned(
     return model.orbitals.rotate(half_cc, kpoint=kpoint, operation=operation)
 
 
-def _filtered(model: Model, basis: Basis) -> np.ndarray:
+def _filtered(model: Model, basis: Basis) -> Array:
     """The overlaps of the filtered orbitals with the basis functions in the window."""
     window_b = np.trim_zeros(window(model, basis), "b")
-    return basis.overlap_cb[:, : len(window_b)] * window_b
+    overlap_cb = placed(basis.overlap_cb, basis.device)
+    return overlap_cb[:, : len(window_b)] * like(window_b, overlap_cb)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsgw_dask.backend import to_host
 from qsgw_dask.crystal.symmetry import Operation, little_group
 from qsgw_dask.hamiltonian.basis import operator_matrices
 from qsgw_dask.hamiltonian.model import Model, Operator
@@ -38,18 +39,20 @@ def static_terms(
 
     At q = 0 the head joins a state only to itself, so it needs W at zero frequency alone.
     """
-    waves = states.waves[: len(states.masked)]
+    waves = states.on_device(device)[0][: len(states.masked)]
     group = little_group(operations, waves.kpoint)
-    chain = representation_chain(group, lambda each: states.representation(model.layout, each))
+    chain = representation_chain(
+        group, lambda each: states.representation(model.layout, each, device)
+    )
     hermitian_xnn = (partial_xnn + partial_xnn.conj().transpose(0, 2, 1)) / 2
     exchange_nn, correlation_nn = group_average(hermitian_xnn, chain)
     occupation_n = occupation_n[: len(waves)]
     return np.array(
         [
             exchange_nn - np.diag(heads.bare * occupation_n),
-            core_exchange(core_a, model.layout, waves.sphere_un, device),
+            to_host(core_exchange(core_a, model.layout, waves.sphere_un)),
             correlation_nn + np.diag((heads.screened - heads.bare) * (0.5 - occupation_n)),
-            operator_matrices(model, waves, xc)[0],
+            to_host(operator_matrices(model, waves, xc)[0]),
         ]
     )
 

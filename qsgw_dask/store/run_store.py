@@ -20,7 +20,7 @@ FORMAT = 1
 _MARK = "qsgw_dask_format"
 _LOCK = ".lock"
 WORKER_CHECK = ".qsgw-check-"
-_STEP_ARRAYS = "z", "pi", "w", "epsilon", "sigma"
+_STEP_ARRAYS = "z", "pi", "w", "hermitian_w", "epsilon", "sigma"
 
 
 @dataclass(frozen=True)

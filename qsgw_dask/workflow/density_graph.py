@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from qsgw_dask.backend import eigh
+from qsgw_dask.backend import array_namespace, fetched, placed
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.symmetry import Operation, find_conjugation
 from qsgw_dask.crystal.tetrahedra import Tetrahedra, tetrahedra
 from qsgw_dask.errors import CalculationError
-from qsgw_dask.hamiltonian.basis import Basis, local_hamiltonian, make_basis
+from qsgw_dask.hamiltonian.basis import Basis, local_hamiltonian, make_basis, solve
 from qsgw_dask.hamiltonian.cell import Cell
 from qsgw_dask.hamiltonian.density import density_matrix, valence_density
 from qsgw_dask.hamiltonian.field import Field
@@ -22,7 +22,7 @@ from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate
 from qsgw_dask.spheres.mixing import Anderson
 from qsgw_dask.workflow.planning.blocks import batches
 from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.tasks import task, tree_sum
+from qsgw_dask.workflow.tasks import DEVICE, task, tree_sum
 
 _MOST_STEPS = 100
 Solutions = list[tuple[np.ndarray, np.ndarray]]
@@ -58,7 +58,10 @@ class DensityLoop:
         self.zone, *self.bases = runner.persist(
             [
                 task("zone", _zone, model, mesh),
-                *(task("basis", _bases, model, mesh.kpoints_kx[k], *shared) for k in self.batches),
+                *(
+                    task("basis", _bases, model, mesh.kpoints_kx[k], *shared, on=DEVICE)
+                    for k in self.batches
+                ),
             ]
         )
 
@@ -74,7 +77,10 @@ class DensityLoop:
         A metal is filled by tetrahedra, or by Gaussians if there is a `smearing`.
         """
         fixed = self.runner.persist(
-            [task("ΔVxc", _corrections, self.model, each, correction) for each in self.bases]
+            [
+                task("ΔVxc", _corrections, self.model, each, correction, on=DEVICE)
+                for each in self.bases
+            ]
         )
         metric, precondition = residual_metric(self.cell), kerker(self.cell)
         mixer = Anderson(share=0.7)
@@ -99,12 +105,22 @@ class DensityLoop:
         model = self.model
         potential = task("potential", potential_change, model, density, self.dtype)
         solved = [
-            task("solve", _solve, model, bases, parts, potential)
+            task("solve", _solve, model, bases, parts, potential, on=DEVICE)
             for bases, parts in zip(self.bases, fixed, strict=True)
         ]
         filling = task("fermi_level", _fill, model, self.zone, smearing, *solved)
         matrices = [
-            task("occupy", _occupy, model, self.zone, bases, solutions, filling, rows.start)
+            task(
+                "occupy",
+                _occupy,
+                model,
+                self.zone,
+                bases,
+                solutions,
+                filling,
+                rows.start,
+                on=DEVICE,
+            )
             for bases, solutions, rows in zip(self.bases, solved, self.batches, strict=True)
         ]
         return [task("density", _density, model, tree_sum("sum", matrices), self.core), filling]
@@ -123,7 +139,7 @@ def _bases(
 def _corrections(
     model: Model, bases: list[Basis], correction: LatticeCorrection | None
 ) -> list[np.ndarray]:
-    return [interpolate(model, basis, correction) for basis in bases]
+    return [fetched(interpolate(model, basis, correction)) for basis in bases]
 
 
 def _solve(
@@ -133,13 +149,10 @@ def _solve(
     count = int(0.75 * model.cell.electrons) + 8
     solutions = []
     for basis, part in zip(bases, fixed, strict=True):
-        hamiltonian_sbb = part + local_hamiltonian(model, basis, potential)
-        energies, vectors = zip(
-            *(eigh(each, basis.device) for each in hamiltonian_sbb), strict=True
-        )
-        solutions.append(
-            (np.array(energies)[:, :count], np.array([each[:, :count] for each in vectors]))
-        )
+        hamiltonian_sbb = placed(part, basis.device) + local_hamiltonian(model, basis, potential)
+        energies, vectors = zip(*map(solve, hamiltonian_sbb), strict=True)
+        vectors_sbn = array_namespace(hamiltonian_sbb).stack([x[:, :count] for x in vectors])
+        solutions.append((np.array(energies)[:, :count], fetched(vectors_sbn)))
     return solutions
 
 
@@ -165,7 +178,13 @@ def _occupy(
     count = np.flatnonzero(filling.occupation_skn.any(axis=(0, 1)))[-1] + 1
     weight_skn = filling.occupation_skn[..., :count] * zone[0].weights_k[:, None]
     occupied = (
-        ([basis.on_device().combine(each[:, :count]) for each in vectors_sbn], weight_skn[:, k])
+        (
+            [
+                basis.on_device().combine(each[:, :count])
+                for each in placed(vectors_sbn, basis.device)
+            ],
+            weight_skn[:, k],
+        )
         for k, (basis, (_, vectors_sbn)) in enumerate(zip(bases, solutions, strict=True), first)
     )
     return density_matrix(model, occupied)

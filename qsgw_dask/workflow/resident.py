@@ -3,8 +3,11 @@
 Each slot holds one value, so the memory is bounded, and any task can make that value again.
 """
 
+import sys
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
+
+from qsgw_dask.device.cache import CACHE
 
 Value = TypeVar("Value")
 
@@ -21,5 +24,15 @@ def resident(slot: str, key: Hashable, make: Callable[[], Value]) -> Value:
     return held[1]
 
 
-def release() -> None:
+def allow(budget: int) -> None:
+    """Bytes of copies that may stay on the device, beside the slots."""
+    CACHE.budget = budget
+
+
+def release(everything: bool = False) -> None:
+    """Drop what belongs to one GW step, or the copies of bases and states as well."""
     _SLOTS.clear()
+    CACHE.clear(None if everything else "w")
+    if cupy := sys.modules.get("cupy") if CACHE.budget else None:
+        # Arrays that stay would otherwise settle in the middle of the large free blocks.
+        cupy.get_default_memory_pool().free_all_blocks()

@@ -2,6 +2,7 @@
 
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -13,23 +14,29 @@ from qsgw_dask.screening.polarisation import (
     macroscopic_dielectric,
     screened_interaction,
 )
+from qsgw_dask.workflow.context import Context
 from qsgw_dask.workflow.modes_graph import Modes
-from qsgw_dask.workflow.pairs import Context, Step
-from qsgw_dask.workflow.states_graph import Levels
-from qsgw_dask.workflow.tasks import task, tree_sum
-from qsgw_dask.workflow.transitions import partial_spectrum
+from qsgw_dask.workflow.pairs import Step
+from qsgw_dask.workflow.stored_w import StoredW, create_matrices
+from qsgw_dask.workflow.tasks import DEVICE, task, tree_sum
+from qsgw_dask.workflow.transitions import partial_spectrum, spectrum_weights
 
-_AXES = ("frequency", "mode", "other_mode")
+_ELEMENTS_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True)
 class _Place:
-    """Which Π or W: its iteration, its transfer, and how many of the frequencies it has."""
+    """Which Π or W: its step and transfer, and how many of the frequencies and modes it has."""
 
+    token: str
     iteration: int
     q: int
+    mesh: Frequencies
     frequencies: int
     modes: int
+
+    def w(self, context: Context) -> StoredW:
+        return StoredW(context, self.mesh, self.token, self.iteration, self.q)
 
 
 def screening_graph(
@@ -40,53 +47,78 @@ def screening_graph(
     ε is with and without local fields, on the first `offset_frequencies` of the mesh. The
     store already has the results of the transfers that are `done`.
     """
-    context, levels, blocks = step.context, step.bands.shared_levels, step.blocks
+    context, mesh, blocks = step.context, step.bands.levels.frequencies, step.blocks
     dielectric, written, partials = [], [], []
     for q, (transfer, modes) in enumerate(zip(step.problem.transfers, modes_q, strict=True)):
-        count = offset_frequencies if transfer.offset else len(step.bands.levels.frequencies)
-        place = _Place(step.iteration, q, count, modes.count)
+        count = offset_frequencies if transfer.offset else len(mesh)
+        place = _Place(step.token, step.iteration, q, mesh, count, modes.count)
         if q in done:
             dielectric += [task("ε", _stored_dielectric, context, place)] * transfer.offset
             continue
-        created = task("create", _create, context, levels, place)
-        stored, (before_jx, after_wx) = [], _kernels(step.bands.levels.frequencies, count)
-        # Long batches only save the summing of many bins, and they leave workers idle at the end.
-        size = blocks.spectra if before_jx is None else min(blocks.spectra, blocks.pairs)
-        for rows in _chunks(modes.count, blocks.modes):
-            parts = step.over_batches("Z+ImΠ", partial_spectrum, q, size, rows, before_jx)
-            spectrum = tree_sum("sum", parts)
-            stored.append(
-                task("Hilbert", _transform, context, place, rows, after_wx, spectrum, created)
-            )
-            partials += parts
+        sources, parts = _polarisation_graph(step, place)
+        partials += parts
         name, invert = ("ε", _dielectric) if transfer.offset else ("W", _screen)
+        chunks = _chunks(count, blocks.frequencies)
         inverted = [
-            task(name, invert, context, place, block, modes.chain, *stored)
-            for block in _chunks(count, blocks.frequencies)
+            task(name, invert, context, place, block, modes.chain, *sources, on=DEVICE)
+            for block in chunks
         ]
         if transfer.offset:
             dielectric.append(task("join", _join_dielectric, context, place, inverted))
         else:
-            written += inverted
+            created = task("create", _create_w, context, place)
+            written += [
+                task("write", _write_w, context, place, *each, created)
+                for each in zip(chunks, inverted, strict=True)
+            ]
     return dielectric, written, partials
+
+
+def _polarisation_graph(step: Step, place: _Place) -> tuple[list[Any], list[Delayed]]:
+    """What `_polarisation` needs, and the partial sums on the way.
+
+    Π goes through the store only if it is kept, or if no task can hold all rows of Im Π.
+    """
+    context, blocks = step.context, step.blocks
+    before_jx, after_wx = _kernels(place.mesh, place.frequencies)
+    # Long batches only save the summing of many bins, and they leave workers idle at the end.
+    size = blocks.spectra if before_jx is None else min(blocks.spectra, blocks.pairs)
+
+    def summed(rows: slice) -> list[Delayed]:
+        arguments, weigh = (place.q, size, rows, before_jx), (spectrum_weights, before_jx)
+        return step.over_batches("Z+ImΠ", partial_spectrum, *arguments, weigh=weigh)
+
+    if place.modes <= blocks.modes and "pi" not in step.problem.settings.keep:
+        parts = summed(slice(0, None))
+        whole = task("ImΠ", _whole, place, tree_sum("sum", parts, DEVICE), on=DEVICE)
+        return [after_wx, whole], parts
+    created, stored, partials = task("create", _create_pi, context, place), [], []
+    for rows in _chunks(place.modes, blocks.modes):
+        partials += (parts := summed(rows if place.modes > blocks.modes else slice(0, None)))
+        given = context, place, rows, after_wx, tree_sum("sum", parts, DEVICE), created
+        stored.append(task("Hilbert", _transform, *given, on=DEVICE))
+    return [after_wx, None, *stored], partials
 
 
 def _chunks(count: int, size: int) -> list[slice]:
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _create(context: Context, levels: Levels, place: _Place) -> None:
-    """Each chunk has one writer: Π by ω-block and μ-block, W by ω-block."""
-    points_w = levels.frequencies.points_w[: place.frequencies]
-    attributes = {"real": points_w.real.tolist(), "imaginary": points_w.imag.tolist()}
-    shape, blocks = (place.frequencies, place.modes, place.modes), context.blocks
-    heights = {"pi": blocks.modes, "w": place.modes}
-    for name in ["pi"] if context.problem.transfers[place.q].offset else heights:
-        chunks = blocks.frequencies, heights[name], place.modes
-        array = context.array(name, place.iteration, place.q)
-        # A second try must not wipe what other tasks have written since the first.
-        if not array.exists:
-            array.create(shape, np.dtype(context.problem.dtype), chunks, _AXES, attributes)
+def _create_pi(context: Context, place: _Place) -> None:
+    """Each chunk has one writer: that of its ω-block and μ-block."""
+    array, blocks = context.array("pi", place.iteration, place.q), context.blocks
+    points_w, chunks = place.mesh.points_w[: place.frequencies], (blocks.frequencies, blocks.modes)
+    create_matrices(array, points_w, place.modes, chunks, np.dtype(context.problem.dtype))
+
+
+def _create_w(context: Context, place: _Place) -> None:
+    place.w(context).create(place.modes)
+
+
+def _write_w(
+    context: Context, place: _Place, block: slice, packed_wmm: np.ndarray, _created: None
+) -> None:
+    place.w(context).array.write(block, packed_wmm)
 
 
 def _kernels(frequencies: Frequencies, count: int) -> tuple[np.ndarray | None, np.ndarray]:
@@ -101,6 +133,18 @@ def _kernels(frequencies: Frequencies, count: int) -> tuple[np.ndarray | None, n
     return None, kernel_wj
 
 
+def _whole(place: _Place, spectrum_jmm: Array) -> Array:
+    """Im Π without its padding. If it has all rows, only its upper triangles were summed."""
+    if spectrum_jmm.shape[1] < spectrum_jmm.shape[2]:
+        return spectrum_jmm[:, :, : place.modes]
+    upper_jmm = spectrum_jmm[:, : place.modes, : place.modes]
+    whole_jmm = array_namespace(upper_jmm).empty(upper_jmm.shape, dtype=upper_jmm.dtype)
+    step = max(1, _ELEMENTS_AT_ONCE // place.modes**2)
+    for bins in _chunks(len(upper_jmm), step):
+        whole_jmm[bins] = from_upper(upper_jmm[bins])
+    return whole_jmm
+
+
 def _transform(
     context: Context,
     place: _Place,
@@ -109,20 +153,26 @@ def _transform(
     spectrum_jmm: Array,
     _created: None,
 ) -> None:
-    if spectrum_jmm.shape[1] == place.modes:
-        upper_jmm, spectrum_jmm = (
-            spectrum_jmm,
-            array_namespace(spectrum_jmm).empty_like(spectrum_jmm),
-        )
-        for j, upper_mm in enumerate(upper_jmm):
-            spectrum_jmm[j] = from_upper(upper_mm)
+    spectrum_jmm = _whole(place, spectrum_jmm)
     kernel_wj, array = context.on_device(kernel_wj), context.array("pi", place.iteration, place.q)
     for block in _chunks(place.frequencies, context.blocks.frequencies):
         array.write((block, rows), to_host(hilbert_transform(spectrum_jmm, kernel_wj[block])))
 
 
-def _polarisation(context: Context, place: _Place, block: slice, chain: Chain) -> Array:
-    """The stored sum over inequivalent k, completed by the little group."""
+def _polarisation(
+    context: Context,
+    place: _Place,
+    block: slice,
+    chain: Chain,
+    kernel_wj: np.ndarray,
+    spectrum_jmm: Array | None,
+    *_stored: None,
+) -> Array:
+    """The sum over inequivalent k, from Im Π or the store, completed by the little group."""
+    if spectrum_jmm is not None:
+        return group_average(
+            hilbert_transform(spectrum_jmm, context.on_device(kernel_wj[block])), chain
+        )
     array = context.array("pi", place.iteration, place.q)
     polarisation_wmm = group_average(context.on_device(array.read(block)), chain)
     if "pi" in context.problem.settings.keep:
@@ -130,15 +180,13 @@ def _polarisation(context: Context, place: _Place, block: slice, chain: Chain) -
     return polarisation_wmm
 
 
-def _screen(context: Context, place: _Place, block: slice, chain: Chain, *_stored: None) -> None:
-    screened_wmm = screened_interaction(_polarisation(context, place, block, chain))
-    context.array("w", place.iteration, place.q).write(block, to_host(screened_wmm))
+def _screen(context: Context, place: _Place, block: slice, *sources: Any) -> np.ndarray:
+    screened_wmm = screened_interaction(_polarisation(context, place, block, *sources))
+    return place.w(context).pack(block, screened_wmm)
 
 
-def _dielectric(
-    context: Context, place: _Place, block: slice, chain: Chain, *_stored: None
-) -> np.ndarray:
-    return to_host(macroscopic_dielectric(_polarisation(context, place, block, chain)))
+def _dielectric(context: Context, place: _Place, block: slice, *sources: Any) -> np.ndarray:
+    return to_host(macroscopic_dielectric(_polarisation(context, place, block, *sources)))
 
 
 def _join_dielectric(context: Context, place: _Place, parts: list[np.ndarray]) -> np.ndarray:

@@ -6,16 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from dask.delayed import Delayed
 
-from qsgw_dask.backend import to_host
+from qsgw_dask.backend import array_namespace, like, placed, to_host
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.hamiltonian.basis import Basis
 from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
 from qsgw_dask.hamiltonian.field import field_from_vector
 from qsgw_dask.hamiltonian.model import Operator, local_operator
 from qsgw_dask.hamiltonian.states import States
-from qsgw_dask.selfenergy.correlation import (
-    Contour,
-)
+from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.selfenergy.interpolation import (
     Correction,
     from_orbitals,
@@ -24,11 +22,12 @@ from qsgw_dask.selfenergy.interpolation import (
 )
 from qsgw_dask.selfenergy.static import TERMS, Heads, potential_difference, static_terms
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.pairs import Context, Step
+from qsgw_dask.workflow.context import Context
+from qsgw_dask.workflow.pairs import Step
 from qsgw_dask.workflow.planning.blocks import batches
-from qsgw_dask.workflow.sigma_sums import Partial, partial_sigma
+from qsgw_dask.workflow.sigma_sums import Partial, partial_sigma, sigma_weights
 from qsgw_dask.workflow.states_graph import Levels
-from qsgw_dask.workflow.tasks import constant, task, tree_sum
+from qsgw_dask.workflow.tasks import DEVICE, constant, task, tree_sum
 
 # The stopping rule watches the states this close to the Fermi level.
 _WATCHED = 20 / HARTREE
@@ -60,14 +59,16 @@ def selfenergy_graph(
     sums = [
         task("Σ(q)", _stored_sum, context, step.iteration, q)
         if q in done
-        else task("Σ(q)", _store_sum, context, step.iteration, q, levels, tree_sum("sum", parts))
+        else task(
+            "Σ(q)", _store_sum, context, step.iteration, q, levels, tree_sum("sum", parts, DEVICE)
+        )
         for q, parts in enumerate(partials_q)
     ]
     partials = [part for q, parts in enumerate(partials_q) if q not in done for part in parts]
     shared = context, levels, tree_sum("sum", sums), heads, core
     xc = task("Vxc", xc_operator, context, density)
     points = [
-        task("static_Σ", _static, *shared, xc, bases[k], step.bands.states_k[k], k)
+        task("static_Σ", _static, *shared, xc, bases[k], step.bands.states_k[k], k, on=DEVICE)
         for k in range(problem.irreducible)
     ]
     return task("ΔVxc", _update, context, *points), partials
@@ -84,6 +85,7 @@ def change_graph(step: Step, bases: Sequence[Delayed], difference: Correction) -
             difference.matrix_skcc[:, k],
             bases[k],
             step.bands.states_k[k],
+            on=DEVICE,
         )
         for k in range(step.problem.irreducible)
     ]
@@ -98,7 +100,13 @@ def partial_graph(step: Step, contour: Contour) -> list[list[Delayed]]:
             part
             for block in blocks
             for part in step.over_batches(
-                "Σx+Σc", partial_sigma, q, step.blocks.pairs, shared, block
+                "Σx+Σc",
+                partial_sigma,
+                q,
+                step.blocks.pairs,
+                shared,
+                block,
+                weigh=(sigma_weights, shared, block),
             )
         ]
         for q in range(step.problem.irreducible)
@@ -184,10 +192,9 @@ def _change(
     change_sbb = from_orbitals(model, basis, constant_s, difference_scc)
     largest = 0.0
     for states, change_bb in zip(states_s, change_sbb, strict=True):
-        vectors_bn, energy_n = states.vectors_bn, states.energy_n
-        moved_n = np.linalg.eigvalsh(
-            np.diag(energy_n) + vectors_bn.conj().T @ change_bb @ vectors_bn
-        )
+        vectors_bn, energy_n = placed(states.vectors_bn, basis.device), states.energy_n
+        xp, change_nn = array_namespace(vectors_bn), vectors_bn.conj().T @ change_bb @ vectors_bn
+        moved_n = to_host(xp.linalg.eigvalsh(xp.diag(like(energy_n, vectors_bn)) + change_nn))
         watched_n = np.abs(energy_n - levels.divide) < _WATCHED
         largest = max(largest, np.abs(moved_n - energy_n)[watched_n].max(initial=0.0))
     return largest

@@ -19,10 +19,12 @@ from qsgw_dask.selfenergy.interpolation import Correction, orbital_norms, to_lat
 from qsgw_dask.selfenergy.static import Heads
 from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.units import HARTREE
 from qsgw_dask.workflow import states_graph
+from qsgw_dask.workflow.context import Context
 from qsgw_dask.workflow.density_graph import DensityLoop, Ground
 from qsgw_dask.workflow.modes_graph import Modes, mode_shape, modes_graph
-from qsgw_dask.workflow.pairs import Context, Step
+from qsgw_dask.workflow.pairs import Step
 from qsgw_dask.workflow.planning.blocks import Blocks
 from qsgw_dask.workflow.planning.costs import estimate_sizes
 from qsgw_dask.workflow.problem import Problem
@@ -31,7 +33,9 @@ from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.screening_graph import screening_graph
 from qsgw_dask.workflow.selfenergy_graph import Update, change_graph, selfenergy_graph
 from qsgw_dask.workflow.states_graph import Bands
-from qsgw_dask.workflow.tasks import constant, task
+from qsgw_dask.workflow.stored_w import w_name
+from qsgw_dask.workflow.tasks import DEVICE, HOST, constant, task
+from qsgw_dask.workflow.tensor_trial import LARGEST_ERROR, trial_graph
 
 _ROUGH_DENSITY = 3e-3
 _ROUGH_SMEARING = 0.01
@@ -42,7 +46,10 @@ class Stages:
 
     def __init__(self, runner: Runner, problem: Problem, blocks: Blocks, store: RunStore) -> None:
         self.runner, self.problem, self.blocks, self.store = runner, problem, blocks, store
+        self._tensor = (problem.settings.device, problem.settings.precision) == ("gpu", "mixed")
         with runner.stage("basis"):
+            if problem.settings.device == "gpu":
+                runner.allow(blocks.resident)
             [self._problem] = runner.persist([constant("problem", problem)])
             cell = task("cell", getattr, self._problem, "cell")
             self._cell, self._core = runner.persist([cell, task("core", core_density, cell)])
@@ -70,7 +77,7 @@ class Stages:
             if len(done) < len(transfers):
                 # An interrupted step holds W in functions that may not come out the same again.
                 self.store.prune_arrays()
-            chains = self.runner.persist(modes_graph(self.step(start, 0), done))
+            chains = self.runner.persist(modes_graph(self._step(start, 0), done))
             shapes = [task("wait", mode_shape, self._context, *each) for each in enumerate(chains)]
             counts = self.runner.compute(shapes)
         return [
@@ -83,7 +90,9 @@ class Stages:
         """Store W, and return ε[offset point, with and without local fields, frequency]."""
         with self.runner.stage("screening"):
             number, transfers = step.iteration, range(len(modes_q))
-            done = self._finished(f"w/{number}", transfers, len(step.bands.levels.frequencies))
+            frequencies = step.bands.levels.frequencies
+            name = w_name(self.problem, frequencies)
+            done = self._finished(f"{name}/{number}", transfers, len(frequencies))
             done |= self._finished(f"epsilon/{number}", transfers, offset_frequencies)
             # The blocks may have other sizes now, so a Π that was begun is of no use.
             for name in ("pi", *(["z"] if "z" in self.problem.settings.keep else [])):
@@ -118,11 +127,22 @@ class Stages:
         """ΔVxc ready for any k; `mesh` is where it was computed, if not on this problem's."""
         given = constant("mesh", mesh or self.problem.mesh), constant("ΔVxc", correction)
         own = self.bases[: self.problem.irreducible] if mesh is None else []
-        norms_k = [task("norms", orbital_norms, self.model, each) for each in own]
+        norms_k = [task("norms", orbital_norms, self.model, each, on=DEVICE) for each in own]
         return self.runner.persist([task("Fourier", to_lattice, self.model, *given, norms_k)])[0]
 
     def step(self, bands: Bands, iteration: int) -> Step:
-        return Step(self.problem, self.blocks, self._context, bands, iteration)
+        """Comes after `product_bases`. Once a trial has failed, no later step takes TF32."""
+        if self._tensor:
+            with self.runner.stage("trial"):
+                error = np.max(self.runner.compute(trial_graph(self._step(bands, iteration))))
+            self.store.update(tensor_trial=float(error) if np.isfinite(error) else None)
+            if not error <= LARGEST_ERROR:
+                self._tensor = False
+                self.runner.notice(
+                    f"TF32 moves a state by {1000 * HARTREE * error:.1f} meV in a trial, so this"
+                    " run goes on in full single precision, which is slower"
+                )
+        return replace(self._step(bands, iteration), tensor=self._tensor)
 
     def record_sizes(self, step: Step, modes_q: list[Modes]) -> None:
         """Put the true sizes of a GW step in the store, in place of the planner's estimates."""
@@ -161,6 +181,16 @@ class Stages:
     @cached_property
     def _core_exchange(self) -> Delayed:
         return self.runner.persist([task("Σcore", core_exchange_matrices, self.model)])[0]
+
+    @cached_property
+    def _host_problem(self) -> Delayed:
+        """The other copy gathers large tables, which would travel with it to each CPU worker."""
+        if self.problem.settings.device == "cpu":
+            return self._problem
+        return self.runner.persist([constant("problem", self.problem, HOST)])[0]
+
+    def _step(self, bands: Bands, iteration: int) -> Step:
+        return Step(self.problem, self.blocks, self._context, self._host_problem, bands, iteration)
 
     def _finished(self, name: str, transfers: range, length: int | None = None) -> set[int]:
         """The transfers whose array an earlier command has completed; the others lose theirs."""

@@ -15,7 +15,7 @@ from qsgw_dask.screening.frequencies import Frequencies, make_frequencies
 from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate, window_size
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.tasks import constant, task
+from qsgw_dask.workflow.tasks import DEVICE, constant, task
 
 _SMEARING = 0.0015
 _LEAST_OCCUPATION = 1e-8
@@ -25,11 +25,13 @@ _LEAST_OCCUPATION = 1e-8
 class Levels:
     """The energies of all states, and what follows from them alone.
 
-    `energy_skn` holds the bands that every k has, of which the lowest `followed` are in the window
-    at every k. `divide` is the Fermi level of the tetrahedra, or the middle of the gap;
-    `occupation_skn` fills the irreducible points themselves, for the self-energy.
+    `energy_skn` holds those of `all_ksn` that every k has. The lowest `window_ks` get a
+    self-energy, and the lowest `followed` do at every k. `divide` is the Fermi level of the
+    tetrahedra, or the middle of the gap; `occupation_skn` fills the irreducible points themselves,
+    for the self-energy.
     """
 
+    all_ksn: Sequence[np.ndarray]
     energy_skn: np.ndarray
     followed: int
     divide: float
@@ -37,7 +39,11 @@ class Levels:
     occupation_skn: np.ndarray
     frequencies: Frequencies
     bands_k: np.ndarray
-    quasiparticles_k: np.ndarray
+    window_ks: np.ndarray
+
+    @property
+    def quasiparticles_k(self) -> np.ndarray:
+        return self.window_ks.max(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +58,15 @@ class Bands:
 def basis_graph(problem: Problem, model: Delayed, points: range) -> list[Delayed]:
     arithmetic = problem.dtype, problem.settings.device
     return [
-        task("basis", make_basis, model, kpoint, fixing(problem.conjugation, kpoint), *arithmetic)
+        task(
+            "basis",
+            make_basis,
+            model,
+            kpoint,
+            fixing(problem.conjugation, kpoint),
+            *arithmetic,
+            on=DEVICE,
+        )
         for kpoint in problem.kpoints_kx[points]
     ]
 
@@ -68,7 +82,16 @@ def solve_states(
     potential = task("potential", potential_change, model, density, problem.dtype)
     states_k = runner.persist(
         [
-            task("states", _states, model, basis, potential, correction, k < problem.irreducible)
+            task(
+                "states",
+                _states,
+                model,
+                basis,
+                potential,
+                correction,
+                k < problem.irreducible,
+                on=DEVICE,
+            )
             for k, basis in enumerate(bases)
         ]
     )
@@ -77,11 +100,12 @@ def solve_states(
     return Bands(states_k, levels, runner.persist([constant("levels", levels)])[0])
 
 
-def make_levels(problem: Problem, summaries: Sequence[tuple[np.ndarray, int]]) -> Levels:
-    """From each point's energies [spin, n] and its number of states with a self-energy."""
+def make_levels(problem: Problem, summaries: Sequence[tuple[np.ndarray, list[int]]]) -> Levels:
+    """From each point's energies [spin, n] and its numbers of states with a self-energy."""
     energies, counts = zip(*summaries, strict=True)
     bands_k = np.array([each.shape[1] for each in energies])
-    quasiparticles_k = np.array(counts[: problem.irreducible])
+    window_ks = np.array(counts[: problem.irreducible])
+    quasiparticles_k = window_ks.max(axis=1)
     energy_skn = np.stack([each[:, : bands_k.min()] for each in energies], axis=1)
     on_mesh_skn, electrons = energy_skn[:, : problem.irreducible], problem.cell.electrons
     filling = fill_tetrahedra(on_mesh_skn, electrons, problem.mesh, problem.tetrahedra)
@@ -101,6 +125,7 @@ def make_levels(problem: Problem, summaries: Sequence[tuple[np.ndarray, int]]) -
     frequencies = make_frequencies(problem.cell.cutoffs, transition, pole)
     followed = int(quasiparticles_k.min())
     return Levels(
+        energies,
         energy_skn,
         followed,
         filling.divide,
@@ -108,7 +133,7 @@ def make_levels(problem: Problem, summaries: Sequence[tuple[np.ndarray, int]]) -
         occupation_skn,
         frequencies,
         bands_k,
-        quasiparticles_k,
+        window_ks,
     )
 
 
@@ -126,7 +151,5 @@ def _states(
     return [make_states(model, basis, each, lowest) for each in hamiltonian_sbb]
 
 
-def _summary(states_s: list[States]) -> tuple[np.ndarray, int]:
-    return np.array([each.energy_n for each in states_s]), max(
-        len(each.masked) for each in states_s
-    )
+def _summary(states_s: list[States]) -> tuple[np.ndarray, list[int]]:
+    return np.array([each.energy_n for each in states_s]), [len(each.masked) for each in states_s]

@@ -1,12 +1,13 @@
 """Building blocks of the task graphs."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
+from contextlib import suppress
 from typing import Any
 from uuid import uuid4
 
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.sizeof import sizeof
 from dask.task_spec import List, Task, TaskRef
 
@@ -14,15 +15,27 @@ from qsgw_dask.hamiltonian.basis import Basis
 from qsgw_dask.hamiltonian.model import Operator
 from qsgw_dask.hamiltonian.states import States
 from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.products.coulomb import CoulombTables
+from qsgw_dask.products.weights import SortedWeights
+from qsgw_dask.workflow import resident
+from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, STORE
 
+__all__ = ["DEVICE", "HOST", "STORE", "constant", "route", "task", "tree_sum"]
 _FAN_IN = 3
 
 
-def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
+class _Layer(MaterializedLayer):
+    on: str
+
+
+def task(name: str, function: Callable[..., Any], *arguments: Any, on: str = STORE) -> Delayed:
     """A call in the graph; the dashboard shows it under `name`.
 
     Arguments are values, tasks, or lists of tasks. `dask.delayed` would search every value for
     tasks, which takes longer than many of the tasks themselves.
+
+    On a cluster with GPUs it runs `on` the device, on a CPU worker, or by default in the second
+    thread of a GPU's worker, where most results are.
     """
     key = f"{name}-{uuid4().hex}"
     inputs: list[Any] = []
@@ -33,24 +46,44 @@ def task(name: str, function: Callable[..., Any], *arguments: Any) -> Delayed:
             return TaskRef(argument.key)
         return List(*map(node, argument)) if isinstance(argument, list) else argument
 
-    layer: dict[Any, Task] = {key: Task(key, function, *map(node, arguments))}
+    call = (_with_room, function) if on == DEVICE else (function,)
+    layer = _Layer({key: Task(key, *call, *map(node, arguments))})
+    layer.on = on
     return Delayed(key, HighLevelGraph.from_collections(key, layer, inputs))
 
 
-def constant(name: str, value: Any) -> Delayed:
+def route(graphs: Sequence[Delayed], offered: Container[str]) -> None:
+    """Have each task ask for its resource, if the cluster has that."""
+    for graph in graphs:
+        for layer in getattr(graph.dask, "layers", {}).values():
+            if isinstance(layer, _Layer) and layer.on in offered:
+                layer.annotations = {"resources": {layer.on: 1}}
+
+
+def _with_room(function: Callable[..., Any], *arguments: Any) -> Any:
+    """What was left on the device may be in the way, or may have split its free memory."""
+    with suppress(MemoryError):
+        return function(*arguments)
+    resident.release(everything=True)
+    return function(*arguments)
+
+
+def constant(name: str, value: Any, on: str = STORE) -> Delayed:
     """A value that enters the graph once, however many tasks use it."""
-    return task(name, _same, value)
+    return task(name, _same, value, on=on)
 
 
 def _same(value: Any) -> Any:
     return value
 
 
-def tree_sum(name: str, parts: Sequence[Delayed]) -> Delayed:
+def tree_sum(name: str, parts: Sequence[Delayed], on: str = STORE) -> Delayed:
     """The sum of arrays, operators, or dictionaries of them, in a fixed order."""
     while len(parts) > 1:
         groups = [parts[start : start + _FAN_IN] for start in range(0, len(parts), _FAN_IN)]
-        parts = [task(name, _sum, *group) if len(group) > 1 else group[0] for group in groups]
+        parts = [
+            task(name, _sum, *group, on=on) if len(group) > 1 else group[0] for group in groups
+        ]
     return parts[0]
 
 
@@ -69,5 +102,5 @@ def _size_of_fields(value: Any) -> int:
 
 
 # The scheduler moves a task to its data only if it knows how large the data is.
-for _type in (Basis, Operator, States, Waves):
+for _type in (Basis, CoulombTables, Operator, SortedWeights, States, Waves):
     sizeof.register(_type, _size_of_fields)

@@ -16,6 +16,7 @@ class Blocks:
     modes: int  # rows μ of Im Π that a task sums
     frequencies: int  # matrices of Π or W in one chunk and one inversion task
     contour: int  # matrices of the contour that a Σc task holds
+    resident: int = 0  # bytes of bases, states and W that stay on a GPU between tasks
 
 
 def batches(count: int, size: int) -> list[range]:

@@ -1,4 +1,4 @@
-"""Upper estimates of a worker's memory, in bytes."""
+"""Upper estimates of a worker's memory, or of its GPU's, in bytes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qsgw_dask.hamiltonian.grid import ROWS_AT_ONCE
+from qsgw_dask.products.coulomb import WAVES_AT_ONCE
 from qsgw_dask.products.interstitial import GATHER_SIZE, Route
 from qsgw_dask.workflow.planning.blocks import Blocks
 from qsgw_dask.workflow.planning.costs import Sizes, route_of
@@ -40,12 +41,11 @@ class Footprint:
 
     @cached_property
     def fixed(self) -> float:
-        """The interpreter and the tables of the cell. A GPU keeps the states of the mesh too."""
+        """The interpreter and the tables of the cell."""
         cell = self.problem.cell
         harmonics, atoms = (cell.cutoffs.lmax + 1) ** 2, len(cell.species_a)
         tables = 32 * len(cell.grid.length_g) * (harmonics + atoms) + 100 * len(cell.grid.step)
-        on_device = self.problem.settings.device == "gpu"
-        return _INTERPRETER + tables + on_device * self.problem.irreducible * self.states
+        return _INTERPRETER + tables
 
     @cached_property
     def basis(self) -> float:
@@ -76,14 +76,14 @@ class Footprint:
         cell, bands, planes = problem.cell, sizes.bands, sizes.plane_waves
         double = 16 * bands * (planes + sizes.sphere_functions)
         batch = blocks.kpoints * (self.basis + 32 * cell.spins * bands**2)
-        working = 1 if problem.settings.device == "cpu" else 16 / self._item
-        strips = 48 * ROWS_AT_ONCE * planes + 100 * bands**2
+        inside = cell.spins * sizes.occupied * sizes.sphere_functions
+        strips = 48 * min(sizes.masked_waves, ROWS_AT_ONCE[self._device]) * planes + 100 * bands**2
         fields = 100 * cell.spins * len(cell.grid.step) + 3000 * len(cell.grid.length_g)
         found = {
             "basis": (0.0, batch + 48 * planes**2 + 4 * double + 100 * bands**2),
             "potential": (0.0, fields),
-            "density": (batch, 4 * working * self._waves + strips),
-            "states": (self.basis, 3 * working * self.states + strips),
+            "density": (batch, 4 * self._waves + 48 * blocks.kpoints * inside + strips),
+            "states": (self.basis, 3 * self.states + strips),
         }
         return found if problem.settings.iterations == 0 else found | self._gw_tasks(blocks)
 
@@ -98,17 +98,19 @@ class Footprint:
         loading = real * min(contour + 14, sizes.frequencies) * modes**2 + 3 * chunk
         bare = 2 * real * low * min(bands, 1.2 * sizes.occupied) * products
         entries = 100 * low * sizes.bands * (14 if problem.settings.exact else 2)
-        summing = (
-            self._pair(blocks, bands, real) + 2.5 * real * low * bands * modes + bare + entries
-        )
-        multipoles = 81 * len(problem.cell.species_a)
+        block = real * low * bands * modes
+        # On a GPU the occupied bands have blocks of their own.
+        alone = block * (min(1, 1.2 * sizes.occupied / bands) if self._device == "gpu" else 2.5)
+        summing = self._pair(blocks, bands, real) + max(2.5 * block, alone + bare) + entries
+        multipoles, waves = 81 * len(problem.cell.species_a), WAVES_AT_ONCE[self._device]
+        tables = 2000 * len(problem.cell.grid.length_g)
         # Without a conjugation, as at some offset points, Z is complex but Π has only one bin.
         offset = real if all(each.conjugation for each in problem.transfers) else self._item
         # A set of functions is in double precision as it comes from the store.
         functions = 32 * products**2
         with_bins = self._transitions(blocks, real, modes) + spectrum
         return {
-            "coulomb": (0, 16 * (6 * products**2 + 3 * multipoles * (2048 + products))),
+            "coulomb": (0, 16 * (6 * products**2 + 3 * multipoles * (waves + products)) + tables),
             "strength": (
                 self._batch(blocks.pairs),
                 self._transitions(blocks, offset, 0) + 3 * offset * products**2,
@@ -119,7 +121,7 @@ class Footprint:
             ),
             "sum": (3 * spectrum, 2 * spectrum),
             "Hilbert": (spectrum, spectrum + 3 * chunk),
-            "W": (0, 6 * chunk + 64 * modes**2),
+            "W": (spectrum * (blocks.modes >= modes), 6 * chunk + 64 * modes**2),
             "sigma": (self._batch(blocks.pairs), held + max(functions, loading, summing)),
             "static": (3 * self._sigma + self.states, held + 2 * self._sigma + 2 * self.states),
         }
@@ -135,7 +137,7 @@ class Footprint:
         sizes, route = self.sizes, self._route
         mixed = min(blocks.mixed, sizes.quasiparticles)
         if route.axis is None:
-            gathered, copies = 2.0 * item * GATHER_SIZE[self.problem.settings.device], 1.5
+            gathered, copies = 2.0 * item * GATHER_SIZE[self._device], 1.5
         else:
             gathered, copies = item * mixed * route.operations / (2 if route.real else 8), 4
         block = copies * item * sizes.products * mixed * bands
@@ -150,12 +152,18 @@ class Footprint:
             blocks.spectra * sizes.occupied * sizes.bands,
             blocks.bands * sizes.quasiparticles + block,
         )
+        if self._device == "gpu":
+            waiting = 2 * block
         weights = 32 * sizes.occupied * sizes.bands * sizes.bins
         return self._pair(blocks, bands, item) + weights + 1.5 * item * waiting * modes
 
     def _spectrum(self, blocks: Blocks) -> float:
         """A partial Im Π."""
         return self._z_item * self.sizes.bins * min(blocks.modes, self._modes) * self._modes
+
+    @property
+    def _device(self) -> str:
+        return self.problem.settings.device
 
     @cached_property
     def _route(self) -> Route:
@@ -183,3 +191,20 @@ class Footprint:
     @cached_property
     def _z_item(self) -> int:
         return self._item if self.problem.conjugation is None else self._item // 2
+
+
+class DeviceFootprint(Footprint):
+    """Of a GPU. Results wait on the host, all but a few partial sums."""
+
+    def peaks(self, blocks: Blocks, memory: float) -> list[float]:
+        spectra = 2 * self._spectrum(blocks) + self._sigma
+        waiting = {"spectrum": spectra, "sum": 2 * spectra, "Hilbert": spectra, "W": spectra}
+        tasks = self.tasks(blocks).items()
+        return [self.fixed + waiting.get(name, 0) + own for name, (_, own) in tasks]
+
+    def least(self, blocks: Blocks) -> float:
+        return self.peak(blocks, 0)
+
+
+def footprint_of(problem: Problem, sizes: Sizes) -> Footprint:
+    return (Footprint if problem.settings.device == "cpu" else DeviceFootprint)(problem, sizes)

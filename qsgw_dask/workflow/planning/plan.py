@@ -12,8 +12,9 @@ from qsgw_dask.backend import gemm_rate
 from qsgw_dask.settings import PHYSICS
 from qsgw_dask.workflow.clusters.connection import is_local, planned_resources
 from qsgw_dask.workflow.inputs import Source, load_input
+from qsgw_dask.workflow.planning.blocks import Blocks
 from qsgw_dask.workflow.planning.costs import Sizes, estimate_sizes, operation_counts
-from qsgw_dask.workflow.planning.footprint import Footprint
+from qsgw_dask.workflow.planning.footprint import footprint_of
 from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 
@@ -55,8 +56,10 @@ def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
         "blocks": asdict(blocks),
         "workers": workers,
         "memory": round(memory),
-        "peak_memory": math.ceil(Footprint(problem, sizes).peak(blocks, memory)),
-        "disk": _disk(problem, sizes, iterations),
+        "peak_memory": math.ceil(
+            footprint_of(problem, sizes).peak(blocks, memory) + blocks.resident
+        ),
+        "disk": _disk(problem, sizes, blocks, iterations),
         "iterations": iterations,
         "gemm_rate": rates[problem.dtype],
         "seconds": _seconds(problem, sizes, rates, cores, iterations),
@@ -84,7 +87,7 @@ def _paper_sizes(problem: Problem, sizes: Sizes) -> dict[str, int]:
     return {name: int(count) for name, count in counts.items()}
 
 
-def _disk(problem: Problem, sizes: Sizes, iterations: int) -> int:
+def _disk(problem: Problem, sizes: Sizes, blocks: Blocks, iterations: int) -> int:
     """The store at its largest, which is during the last iteration."""
     cell, keep, item = problem.cell, problem.settings.keep, np.dtype(problem.dtype).itemsize
     radial = sum(len(each.mesh) for each in cell.species_a)
@@ -98,7 +101,9 @@ def _disk(problem: Problem, sizes: Sizes, iterations: int) -> int:
     total += iterations * 2 * 16 * cell.spins * problem.irreducible * orbitals**2
     functions = sizes.products + (0 if problem.settings.exact else sizes.modes)
     total += 16 * len(problem.transfers) * sizes.products * functions
-    copies = sum(iterations if name in keep else 1 for name in ("pi", "w"))
+    # Unless they are kept, W is stored as its Hermitian part, and Π only if no task can hold it.
+    passing = {"pi": blocks.modes < sizes.modes, "w": 0.5}
+    copies = sum(iterations if name in keep else share for name, share in passing.items())
     total += copies * item * problem.irreducible * sizes.frequencies * sizes.modes**2
     total += 32 * cell.spins * (problem.irreducible * sizes.quasiparticles) ** 2
     if "z" in keep:

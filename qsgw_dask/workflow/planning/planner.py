@@ -6,7 +6,7 @@ from dataclasses import replace
 from qsgw_dask.errors import InputError
 from qsgw_dask.workflow.planning.blocks import Blocks
 from qsgw_dask.workflow.planning.costs import Sizes, estimate_sizes, operation_counts
-from qsgw_dask.workflow.planning.footprint import TABLE_NODES, Footprint
+from qsgw_dask.workflow.planning.footprint import TABLE_NODES, footprint_of
 from qsgw_dask.workflow.problem import Problem
 
 # About a second's work, and the elements of Z beyond which its products get no faster.
@@ -14,6 +14,10 @@ _TASK_OPERATIONS = {"cpu": 6e10, "gpu": 3e13}
 _LARGEST_Z = {"cpu": 2**23, "gpu": 2**28}
 # A block in the mixed basis is written and read again, and should stay in a CPU's cache meanwhile.
 _LARGEST_MIXED = {"cpu": 2**22, "gpu": 2**28}
+# Elements of Π in one ω-block, which is inverted at once.
+_LARGEST_STACK = 2**28
+# Of the memory that tasks leave free on a GPU. The rest is for the gaps between its arrays.
+_RESIDENT_SHARE = 0.9
 # Below these sizes a block saves little, and its task repeats too much work.
 _LEAST = {
     "kpoints": 1,
@@ -32,7 +36,7 @@ _RELUCTANCE = {"modes": 8, "contour": 8}
 def plan_blocks(problem: Problem, workers: int, memory: float) -> Blocks:
     """The largest useful blocks for `memory` bytes a worker; a job that cannot fit is refused."""
     sizes = estimate_sizes(problem)
-    footprint, blocks = Footprint(problem, sizes), _largest_blocks(problem, sizes, workers)
+    footprint, blocks = footprint_of(problem, sizes), _largest_blocks(problem, sizes, workers)
     smallest = replace(
         blocks, **{name: min(least, getattr(blocks, name)) for name, least in _LEAST.items()}
     )
@@ -56,7 +60,11 @@ def plan_blocks(problem: Problem, workers: int, memory: float) -> Blocks:
         if not saved:
             break
         blocks = halved[max(saved, key=saved.__getitem__)]
-    return blocks
+    if problem.settings.device == "cpu":
+        return blocks
+    return replace(
+        blocks, resident=int(_RESIDENT_SHARE * (memory - footprint.peak(blocks, memory)))
+    )
 
 
 def _largest_blocks(problem: Problem, sizes: Sizes, workers: int) -> Blocks:
@@ -72,7 +80,9 @@ def _largest_blocks(problem: Problem, sizes: Sizes, workers: int) -> Blocks:
     bands = between(max(128, 6 * largest / (sizes.quasiparticles * sizes.modes)), 2 * sizes.bands)
     mixed = max(8, _LARGEST_MIXED[device] / (sizes.products * min(bands, sizes.bands)))
     inversions = min(
-        operations / (16 * sizes.modes**3), problem.irreducible * sizes.frequencies / workers
+        operations / (16 * sizes.modes**3),
+        problem.irreducible * sizes.frequencies / workers,
+        _LARGEST_STACK / sizes.modes**2,
     )
     return Blocks(
         kpoints=between(

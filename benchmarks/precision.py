@@ -1,0 +1,121 @@
+"""How far mixed precision on a GPU moves the states, against double precision.
+
+    python benchmarks/precision.py LiF Ne NaN3 CsClO4 GaAs Fe sums [--emulate]
+
+Each crystal takes its LDA start and one iteration. `TF32` is the error with tensor cores whatever
+the run's own `trial` of them finds, and `run` that of the run as a user gets it. `sums` are the
+products of Σ at the lengths of forty atoms. Without a GPU, `--emulate` takes the tests' stand-in.
+"""
+
+import argparse
+import sys
+import tempfile
+from contextlib import nullcontext
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk
+from ase.spacegroup import crystal
+
+from qsgw_dask.backend import matmul, to_device, to_host
+from qsgw_dask.products.weights import Weights
+from qsgw_dask.selfenergy.correlation import correlation_block
+from qsgw_dask.selfenergy.exchange import exchange_block
+from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.units import HARTREE
+from qsgw_dask.workflow import stages
+from qsgw_dask.workflow.cycle import cycle
+from qsgw_dask.workflow.inputs import load_input
+from qsgw_dask.workflow.planning.planner import plan_blocks
+from qsgw_dask.workflow.problem import make_problem
+from qsgw_dask.workflow.restore import description
+from qsgw_dask.workflow.runner import Runner
+
+_AZIDE = [(0, 0, 0), (0, 0, 0.5), (0, 0, 0.4232)], 166, [3.646, 3.646, 15.213, 90, 90, 120]
+_PERCHLORATE = [(0, 0, 0), (0.5, 0.5, 0.5), (0.605, 0.605, 0.605)], 216, [7.98] * 3 + [90] * 3
+
+
+def _molecular(symbols: list[str], sites: list, group: int, cell: list[float]) -> Atoms:
+    return crystal(symbols, sites, spacegroup=group, cellpar=cell, primitive_cell=True)
+
+
+# The structure, the points along each axis, and other settings. CsClO4 is in its cubic phase.
+CRYSTALS = {
+    "LiF": (bulk("LiF", "rocksalt", a=4.03), 3, {}),
+    "Ne": (bulk("Ne", "fcc", a=4.43), 3, {}),
+    "NaN3": (_molecular(["Na", "N", "N"], *_AZIDE), 2, {}),
+    "CsClO4": (_molecular(["Cs", "Cl", "O"], *_PERCHLORATE), 2, {}),
+    "GaAs": (bulk("GaAs", "zincblende", a=5.653), 3, {}),
+    "Fe": (bulk("Fe", a=2.87), 4, {"moments": [2.0]}),
+}
+_WINDOW = 10 / HARTREE
+_MEV = 1000 * HARTREE
+
+
+def one_iteration(name: str, precision: str) -> tuple[np.ndarray, float, float]:
+    """The energies, the Fermi level, and the error that the trial of TF32 found."""
+    structure, points, more = CRYSTALS[name]
+    meshes = dict.fromkeys(("kmesh", "density_kmesh"), (points,) * 3)
+    options = meshes | more | {"device": "gpu", "precision": precision}
+    problem = make_problem(*load_input(structure, options)[:2])
+    with tempfile.TemporaryDirectory() as folder:
+        store = RunStore(Path(folder))
+        store.create(description(problem))
+        list(cycle(stages.Stages(Runner(None), problem, plan_blocks(problem, 1, 8e9), store), 1))
+        trial = store.attributes().get("tensor_trial", 0.0)
+        return store.read(1, "energy"), store.history[1]["fermi"], trial
+
+
+def compare(name: str) -> str:
+    double_skn, fermi, _ = one_iteration(name, "double")
+
+    def error(energy_skn: np.ndarray) -> float:
+        return np.abs(energy_skn - double_skn)[np.abs(double_skn - fermi) < _WINDOW].max()
+
+    with patch.object(stages, "LARGEST_ERROR", np.inf):
+        forced_skn, _, trial = one_iteration(name, "mixed")
+    passed = trial <= stages.LARGEST_ERROR
+    usual_skn = forced_skn if passed else one_iteration(name, "mixed")[0]
+    errors = (_MEV * each for each in (error(usual_skn), error(forced_skn), trial))
+    line = "run {:.2f} meV, TF32 {:.2f}, trial {:.2f}".format(*errors)
+    return line if passed else f"{line} (falls back)"
+
+
+def long_sums(bands: int = 8, others: int = 380, products: int = 7321, modes: int = 4304) -> str:
+    """For a Σx of 40 eV and a Σc of 10 eV. Each sum that can be has terms of one sign."""
+    random = np.random.default_rng(0)
+    z_pi = random.standard_normal((bands * others, products), np.float32)
+    modes_im = random.standard_normal((products, modes), np.float32)
+    matrix_mm = np.eye(modes, dtype=np.float32) * random.random(modes, np.float32)
+    n_x, t_x = np.indices((bands, others)).reshape(2, -1)
+    weights = Weights(n_x, t_x, 0 * t_x, np.ones(len(t_x))).in_blocks([slice(0, others)], 1)
+
+    def sigma_xn(dtype: type, tensor: bool) -> np.ndarray:
+        given = z_pi, modes_im, matrix_mm[None], np.ones(others)
+        z, functions, matrices, filled_t = (to_device(x.astype(dtype), "gpu") for x in given)
+        z_ntm = matmul(z, functions, tensor=tensor).reshape(bands, others, modes)
+        exchange_nn = exchange_block(z.reshape(bands, others, products), filled_t)
+        correlation_nn = correlation_block(z_ntm, matrices, *weights.like(z), tensor)
+        return np.array([to_host(each).diagonal() for each in (exchange_nn, correlation_nn)])
+
+    error_x = np.abs(sigma_xn(np.float32, True) / sigma_xn(np.float64, False) - 1).max(axis=1)
+    return f"Σx {40e3 * error_x[0]:.2f} meV, Σc {10e3 * error_x[1]:.2f} meV"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="+", choices=[*CRYSTALS, "sums"])
+    parser.add_argument("--emulate", action="store_true", help="use the stand-in for a GPU")
+    options = parser.parse_args()
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from stand_in import stand_in_gpu
+
+    for name in options.names:
+        with stand_in_gpu() if options.emulate else nullcontext():
+            print(f"{name}: {long_sums() if name == 'sums' else compare(name)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""What only a GPU needs: products by cuBLAS, two kernels of our own, and what stays resident."""
