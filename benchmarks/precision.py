@@ -54,9 +54,11 @@ _WINDOW = 10 / HARTREE
 _MEV = 1000 * HARTREE
 
 
-def one_iteration(name: str, precision: str) -> tuple[np.ndarray, float, float]:
+def one_iteration(name: str, small: bool, precision: str) -> tuple[np.ndarray, float, float]:
     """The energies, the Fermi level, and the error that the trial of TF32 found."""
     structure, points, more = CRYSTALS[name]
+    if small:
+        points, more = 1, more | {"accuracy": "fast"}
     meshes = dict.fromkeys(("kmesh", "density_kmesh"), (points,) * 3)
     options = meshes | more | {"device": "gpu", "precision": precision}
     problem = make_problem(*load_input(structure, options)[:2])
@@ -68,16 +70,16 @@ def one_iteration(name: str, precision: str) -> tuple[np.ndarray, float, float]:
         return store.read(1, "energy"), store.history[1]["fermi"], trial
 
 
-def compare(name: str) -> str:
-    double_skn, fermi, _ = one_iteration(name, "double")
+def compare(name: str, small: bool) -> str:
+    double_skn, fermi, _ = one_iteration(name, small, "double")
 
     def error(energy_skn: np.ndarray) -> float:
         return np.abs(energy_skn - double_skn)[np.abs(double_skn - fermi) < _WINDOW].max()
 
     with patch.object(stages, "LARGEST_ERROR", np.inf):
-        forced_skn, _, trial = one_iteration(name, "mixed")
+        forced_skn, _, trial = one_iteration(name, small, "mixed")
     passed = trial <= stages.LARGEST_ERROR
-    usual_skn = forced_skn if passed else one_iteration(name, "mixed")[0]
+    usual_skn = forced_skn if passed else one_iteration(name, small, "mixed")[0]
     errors = (_MEV * each for each in (error(usual_skn), error(forced_skn), trial))
     line = "run {:.2f} meV, TF32 {:.2f}, trial {:.2f}".format(*errors)
     return line if passed else f"{line} (falls back)"
@@ -108,13 +110,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="+", choices=[*CRYSTALS, "sums"])
     parser.add_argument("--emulate", action="store_true", help="use the stand-in for a GPU")
+    parser.add_argument("--small", action="store_true", help="a rehearsal, at Γ alone")
     options = parser.parse_args()
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
     from stand_in import stand_in_gpu
 
     for name in options.names:
         with stand_in_gpu() if options.emulate else nullcontext():
-            print(f"{name}: {long_sums() if name == 'sums' else compare(name)}", flush=True)
+            line = long_sums() if name == "sums" else compare(name, options.small)
+        print(f"{name}: {line}", flush=True)
 
 
 if __name__ == "__main__":

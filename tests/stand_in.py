@@ -50,8 +50,8 @@ class Transfers:
         self.sites[kind, f"{Path(frame.f_code.co_filename).name}:{frame.f_code.co_qualname}"] += 1
 
 
-_gpu = SimpleNamespace(transfers=Transfers(), seconds=0.0, calls=0)
-_errors = threading.local()
+_gpu = SimpleNamespace(transfers=Transfers())
+_errors, _thread = threading.local(), threading.local()
 
 
 @contextmanager
@@ -82,18 +82,18 @@ def install():
 
 
 def device_time():
-    """The seconds that this process has spent in a device's calls, and their number."""
-    return _gpu.seconds, _gpu.calls
+    """The processor time that this thread has spent in a device's calls."""
+    return getattr(_thread, "seconds", 0.0)
 
 
 def _timed(function):
     @wraps(function)
     def call(*arguments, **keywords):
-        start, before = time.perf_counter(), _gpu.seconds
+        start, before = time.thread_time(), device_time()
         try:
             return function(*arguments, **keywords)
         finally:
-            _gpu.seconds, _gpu.calls = before + time.perf_counter() - start, _gpu.calls + 1
+            _thread.seconds = before + time.thread_time() - start
 
     return call
 

@@ -135,9 +135,10 @@ class Stages:
         if self._tensor:
             with self.runner.stage("trial"):
                 error = np.max(self.runner.compute(trial_graph(self._step(bands, iteration))))
-            self.store.update(tensor_trial=float(error) if np.isfinite(error) else None)
-            if not error <= LARGEST_ERROR:
-                self._tensor = False
+            self._tensor = bool(error <= LARGEST_ERROR)
+            found = float(error) if np.isfinite(error) else None
+            self.store.update(tensor_trial=found, tensor_cores=self._tensor)
+            if not self._tensor:
                 self.runner.notice(
                     f"TF32 moves a state by {1000 * HARTREE * error:.1f} meV in a trial, so this"
                     " run goes on in full single precision, which is slower"

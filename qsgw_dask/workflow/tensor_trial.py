@@ -1,8 +1,7 @@
 """Whether a crystal can bear TF32: a small GW step that is taken with it and without.
 
 The step has one pair (k, q), with the weight of the whole mesh, and a static W. Its Z, Π, W and Σ
-go through the same products as those of the true step. No sum over the mesh averages its errors,
-and a static W is stronger than the true one, so it errs more than the true step does.
+go through the same products as those of the true step.
 """
 
 from dataclasses import replace
@@ -18,7 +17,8 @@ from qsgw_dask.workflow.pairs import Batch, Pair, Step
 from qsgw_dask.workflow.sigma_sums import Interaction, pair_sigma, sigma_blocks
 from qsgw_dask.workflow.transitions import partial_spectrum, spectrum_weights
 
-LARGEST_ERROR = 0.005 / HARTREE
+# The true step has erred by up to half as much again.
+LARGEST_ERROR = 0.002 / HARTREE
 _WATCHED = 10 / HARTREE
 
 

@@ -96,6 +96,7 @@ class PairOperations(NamedTuple):
     strength: float
     spectrum: float
     sigma: float
+    exchange: float  # the part of `sigma` that never takes TF32
 
 
 def pair_operations(problem: Problem, sizes: Sizes, transfer: Transfer) -> PairOperations:
@@ -114,6 +115,7 @@ def pair_operations(problem: Problem, sizes: Sizes, transfer: Transfer) -> PairO
         occupied * half_z + transitions * (z + each / 2 * products**2),
         occupied * half_z + transitions * (z + each * modes * (products + bins * modes / 2)),
         low * (half_z + bands * correlation + occupied * exchange),
+        low * (half_z + occupied * (z + exchange)),
     )
 
 
@@ -161,14 +163,16 @@ def point_operations(problem: Problem, sizes: Sizes) -> PointOperations:
 
 
 def operation_counts(problem: Problem, sizes: Sizes) -> dict[str, float]:
-    """Of each stage, once. `bases`, `coulomb` and `inversions` are in double precision."""
+    """Of each stage, once. `bases`, `coulomb` and `inversions` are in double precision,
+    and `exchange` is a part of `self_energy`."""
     spins, point = problem.cell.spins, point_operations(problem, sizes)
-    counts = dict.fromkeys(("modes", "screening", "self_energy"), 0.0)
+    counts = dict.fromkeys(("modes", "screening", "self_energy", "exchange"), 0.0)
     for transfer in problem.transfers:
         pair = pair_operations(problem, sizes, transfer)
         pairs = spins * len(transfer.reduced.irreducible_k)
         counts["screening"] += pairs * pair.spectrum
         counts["self_energy"] += pairs * pair.sigma * (not transfer.offset)
+        counts["exchange"] += pairs * pair.exchange * (not transfer.offset)
         if not problem.settings.exact:
             counts["modes"] += spins * len(sampled_points(transfer, sizes)) * pair.strength
     density_points, points = len(problem.density_mesh.irreducible_k), len(problem.kpoints_kx)

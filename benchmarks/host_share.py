@@ -1,0 +1,73 @@
+"""How long a GPU's worker keeps it waiting, found with the tests' stand-in in the GPU's place.
+
+    python benchmarks/host_share.py examples/InAs2GaSb2.vasp 4 4 1
+
+One iteration runs through the mixed cluster, which needs dask-cuda. The table has the seconds that
+the device's thread spends in each kind of task outside the device's calls.
+"""
+
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+from unittest.mock import patch
+
+from distributed import Client
+
+from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.workflow import stages, tasks
+from qsgw_dask.workflow.clusters.connection import cluster_resources, connect
+from qsgw_dask.workflow.cycle import cycle
+from qsgw_dask.workflow.inputs import load_input
+from qsgw_dask.workflow.planning.planner import plan_blocks
+from qsgw_dask.workflow.problem import make_problem, resolve_meshes
+from qsgw_dask.workflow.restore import description
+from qsgw_dask.workflow.runner import Runner
+
+_ONCE = {"_coulomb", "_partial_strength", "_modes", "_chain"}
+
+
+def _watch(dask_worker) -> None:
+    from stand_in import device_time
+
+    call, dask_worker.outside = tasks._with_room, Counter()
+
+    def timed(function, *arguments):
+        name = (arguments[0] if function.__name__ == "_on_batch" else function).__name__
+        start = time.thread_time() - device_time()
+        result = call(function, *arguments)
+        dask_worker.outside[name] += time.thread_time() - device_time() - start
+        return result
+
+    tasks._with_room = timed
+
+
+def _outside(client: Client) -> Counter:
+    return sum(client.run(lambda dask_worker: dask_worker.outside).values(), Counter())
+
+
+def main(file: str, *mesh: str) -> None:
+    options = {"kmesh": tuple(map(int, mesh)), "device": "gpu", "memory": "6GB"}
+    crystal, settings, _ = load_input(file, options)
+    problem = make_problem(crystal, resolve_meshes(crystal, settings))
+    with tempfile.TemporaryDirectory() as folder:
+        for name in ("cupy", "cupyx"):
+            Path(folder, f"{name}.py").write_text("import stand_in\nstand_in.install()\n")
+        sys.path[:0] = folder, str(Path(__file__).resolve().parents[1] / "tests")
+        (store := RunStore(Path(folder, "run.zarr"))).path.mkdir()
+        store.create(description(problem))
+        # The same calls in plain single precision, since emulating TF32 is slow.
+        with connect(settings, None) as client, patch.object(stages, "LARGEST_ERROR", 0):
+            blocks = plan_blocks(problem, *cluster_resources(client, settings))
+            client.run(_watch)
+            steps = cycle(stages.Stages(Runner(client), problem, blocks, store), 1)
+            start, end = (_outside(client) for _ in steps)
+    spent = end - start
+    for name, seconds in spent.most_common():
+        print(f"{name:<20}{seconds:6.2f} s{', once in a run' * (name in _ONCE)}")
+    print(f"{'an iteration':<20}{sum(spent[each] for each in spent.keys() - _ONCE):6.2f} s")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
