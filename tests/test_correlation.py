@@ -106,7 +106,7 @@ def test_matrix_of_sigma_for_complex_modes(contour, dtype):
     found_nn = sum(
         correlation_block(z_ntm[:, rows].astype(dtype), matrices_cmm, own)
         for rows, own in zip(
-            blocks, weights.in_blocks(blocks, len(contour), matrices_cmm), strict=True
+            blocks, weights.in_blocks(blocks, len(contour)).like(matrices_cmm), strict=True
         )
     )
 

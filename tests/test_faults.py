@@ -85,10 +85,10 @@ def flip_a_bit(path):
 @pytest.mark.parametrize(
     ("name", "damage", "again"),
     [
-        ("w/1/0/zarr.json", lambda _: None, {}),
+        ("hermitian_w/1/0/zarr.json", lambda _: None, {}),
         ("sigma/1/1/c/0/0/0/0/0", os.unlink, {"Σ": 1}),
         ("sigma/1/2/zarr.json", truncate, {"Σ": 1}),
-        ("w/1/1/c/0/0/0", flip_a_bit, {"Π": 1}),
+        ("hermitian_w/1/1/c/0/0/0", flip_a_bit, {"Π": 1}),
         ("epsilon/1/3/c/0/0", truncate, {"Π": 1}),
         # W and Σ are held in the modes, so they go with them.
         ("modes/2/c/0/0", flip_a_bit, {"modes": 1, "Π": 4, "Σ": 3}),
@@ -111,7 +111,7 @@ def test_a_chunk_that_is_lost_during_a_step_stops_it(tmp_path, monkeypatch):
     shared_run(1)
 
     def lose_a_chunk(heads):
-        (store / "arrays/w/0/1/c/0/0/0").unlink(missing_ok=True)
+        (store / "arrays/hermitian_w/0/1/c/0/0/0").unlink(missing_ok=True)
         return heads
 
     with monkeypatch.context() as patch:

@@ -153,7 +153,7 @@ def test_bins_and_scatters_longer_than_one_run_are_the_direct_sums(dtype):
         dtype
     )
     weight_pj = rng.uniform(size=(count, 3)) * (rng.uniform(size=(count, 3)) < [2, 0, 0.1])
-    [block] = amplitudes(weight_pj[None]).in_blocks([slice(0, count)], 3, z_pm)
+    [block] = amplitudes(weight_pj[None]).in_blocks([slice(0, count)], 3).like(z_pm)
     spectrum_jmm, total_pm = np.zeros((3, 3, 3), dtype), np.zeros_like(z_pm)
     add_spectrum(spectrum_jmm, [Transitions(z_pm, block)] * 2)
     expected_jmm = 2 * np.einsum("pj,pm,pn->jmn", weight_pj, z_pm, z_pm.conj())
@@ -171,7 +171,7 @@ def test_w_from_transitions_is_that_of_the_rpa_eigenmodes(dtype):
     spectrum_jmm = np.zeros((len(NODES) - 2, 5, 5), dtype)
     for rows in (slice(0, 11), slice(11, None)):
         own_pm, weights = z_pm[rows].astype(dtype), amplitudes(triangles(pole_p[rows])[None])
-        [block] = weights.in_blocks([slice(0, len(own_pm))], len(spectrum_jmm), own_pm)
+        [block] = weights.in_blocks([slice(0, len(own_pm))], len(spectrum_jmm)).like(own_pm)
         add_spectrum(spectrum_jmm, [Transitions(own_pm, block)])
     spectrum_jmm = from_upper(spectrum_jmm)
     expected_jmm = np.einsum("pj,pm,pn->jmn", triangles(pole_p), z_pm, z_pm.conj())

@@ -21,10 +21,11 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parents[1]
 CRYSTALS = "LiF", "Ne", "NaN3", "CsClO4", "GaAs", "Fe", "sums"
+_GPU_TESTS = ROOT / "tests/test_device_kernels.py", ROOT / "tests/test_real_gpu.py"
 # Nothing is timed in these, so they share the GPU.
 CHECKS = {
     "doctor": ["-m", "qsgw_dask", "doctor"],
-    "tests": ["-m", "pytest", "-q", "-p", "no:cacheprovider", ROOT / "tests/test_real_gpu.py"],
+    "tests": [*"-m pytest -q -p no:cacheprovider -m gpu".split(), *_GPU_TESTS],  # noqa: SIM905
     **{name: [HERE.parent / "precision.py", name] for name in CRYSTALS},
 }
 USUAL = ["checks", "rates", "8-gpu", "16-gpu", "2-gpu", "2-cpu", "8-cpu"]
