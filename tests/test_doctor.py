@@ -1,15 +1,13 @@
 """`qsgw doctor`, with its workers in this process and the stand-in for its GPUs."""
 
 import re
+import sys
 from functools import cache
 
-import numpy as np
 import pytest
-from array_api_compat import array_namespace
 from stand_in import MEMORY, stand_in_gpu
 from workflow_runs import cluster_in_process, qsgw
 
-from qsgw_dask.backend import to_device
 from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.workflow import doctor
 from qsgw_dask.workflow.clusters import gpu
@@ -63,22 +61,27 @@ def test_a_cpu_run_that_breaks_fails(monkeypatch, capsys):
     assert output.endswith("FAILED: CalculationError: the cause\n")
 
 
-def test_a_gpu_with_tf32_agrees(capsys):
-    with stand_in_gpu(tf32=True) as transfers:
+def test_a_sound_gpu_agrees(capsys):
+    with stand_in_gpu() as transfers:
         status, output = examine(capsys)
     assert status == 0
     assert re.search(r"GPU 0 +stand-in, 40 GB\n +ok: ", output)
     double, mixed = map(float, re.findall(r"([\d.]+) meV", output))
-    assert double < 0.01 < mixed
+    assert double < mixed < 5 and double < 0.01
     assert transfers.uploads > 0
 
 
 def test_a_gpu_that_computes_wrongly_fails(monkeypatch, capsys):
     monkeypatch.setattr(doctor, "TOLERANCES", {"double": doctor.TOLERANCES["double"]})
     with stand_in_gpu():
-        linalg = array_namespace(to_device(np.ones(1), "gpu")).linalg
-        inverse = linalg.inv
-        monkeypatch.setattr(linalg, "inv", lambda matrices: 1.01 * inverse(matrices))
+        cublas = sys.modules["cupy"].cuda.cublas
+        product = cublas.gemmEx
+
+        def all_but_the_last_term(handle, *shape_and_rest):
+            *before, length = shape_and_rest[:5]
+            product(handle, *before, length - (length > 100), *shape_and_rest[5:])
+
+        monkeypatch.setattr(cublas, "gemmEx", all_but_the_last_term)
         status, output = examine(capsys)
     assert status == 1
     assert "FAILED: differs from the CPU by" in output

@@ -6,6 +6,7 @@ import threading
 import types
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 from distributed import Client, Scheduler, SpecCluster, Worker
 from distributed.comm import CommClosedError
@@ -97,6 +98,13 @@ def test_a_worker_without_a_gpu_says_why(client, cupy, monkeypatch, driver, stat
 def test_a_missing_cuda_library_is_found_before_the_run(client, cupy, monkeypatch):
     monkeypatch.setattr(cupy.linalg, "inv", raising(ImportError("no libcusolver")))
     with pytest.raises(InputError, match="CuPy cannot compute: no libcusolver"):
+        device_memory(client)
+
+
+def test_a_worker_that_takes_tf32_for_everything_is_refused(client, cupy, monkeypatch):
+    full = cupy.full
+    monkeypatch.setattr(cupy, "full", lambda shape, x, dtype: full(shape, np.float16(x), dtype))
+    with pytest.raises(InputError, match="all in TF32; unset CUPY_TF32"):
         device_memory(client)
 
 

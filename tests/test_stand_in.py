@@ -6,7 +6,8 @@ import sys
 import numpy as np
 import pytest
 from array_api_compat import array_namespace, is_cupy_array, is_numpy_array
-from stand_in import round_to_tf32, stand_in_gpu
+from stand_in import stand_in_gpu
+from stand_in_blas import round_to_tf32, tensor_product
 
 from qsgw_dask.backend import like, to_device, to_host
 
@@ -121,17 +122,13 @@ def test_tf32_keeps_ten_bits():
     assert round_to_tf32(given).tolist() == [1 + 2**-10, 1, -1 - 2**-10, 2]
 
 
-@pytest.mark.parametrize("tf32", [False, True])
-def test_tf32_touches_only_unstacked_products_in_single_precision(tf32):
-    host = np.diag([1 + 2**-12, 1j + 2**-12 * 1j])
-    with stand_in_gpu(tf32):
-        double, single = to_device(host, "gpu"), to_device(host.astype("F"), "gpu")
-        xp = array_namespace(single)
-        one = xp.eye(2, dtype=xp.float32)
-        for product in (single @ one, xp.dot(one, single), xp.tensordot(single, one, axes=1)):
-            np.testing.assert_array_equal(product.get(), np.diag([1, 1j]) if tf32 else host)
-        for product in (double @ one, (single[None] @ one)[0]):
-            np.testing.assert_array_equal(product.get(), host)
+@pytest.mark.parametrize("kind", "fF")
+def test_tensor_cores_cut_off_their_sums(kind):
+    """Three quarters of the last bit would be rounded up."""
+    left = np.zeros((2, 16), kind)
+    left[:, 0], left[:, 8] = [1, -1], [3 * 2.0**-25, -3 * 2.0**-25]
+    assert tensor_product(left, np.ones((16, 1), kind)).tolist() == [[1], [-1]]
+    assert np.all(np.abs(left[:, 0] + left[:, 8]) > 1)
 
 
 def test_the_modules_are_put_back():

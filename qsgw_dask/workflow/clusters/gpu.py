@@ -197,12 +197,18 @@ def _try_device(routed: bool, dask_worker: Worker) -> tuple[bytes, int, int] | N
         return None
     _visible_gpus()
     cupy = _from_extra("cupy")
+    # CuPy reads this at its first product. The kernels choose tensor cores for themselves.
+    os.environ["CUPY_TF32"] = "0"
     try:
         # CuPy loads the compiler, cuBLAS and cuSOLVER only when it first needs them.
         matrix = 2 * cupy.eye(2, dtype=cupy.complex128)
         cupy.linalg.inv(matrix @ matrix).get()
+        fine = cupy.full((256, 256), 1 + 2**-12, dtype=cupy.float32)
+        rounded = float((fine @ fine).min()) == 256
     except Exception as error:
         raise InputError(f"no usable GPU: CuPy cannot compute: {error}") from None
+    if rounded:
+        raise InputError("its products are all in TF32; unset CUPY_TF32 and NVIDIA_TF32_OVERRIDE")
     device, pool = cupy.cuda.Device(), cupy.get_default_memory_pool()
     free = device.mem_info[0] + pool.total_bytes()
     identity = cupy.cuda.runtime.getDeviceProperties(device.id)["uuid"]

@@ -41,9 +41,11 @@ def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
         notices.append("the scheduler is not asked; describe it with --workers and --memory")
     if settings.device == "gpu":
         notices.append(
-            "no GPU is asked: give its memory as --memory; the time is that of CPU cores"
+            "no GPU is asked: give its memory as --memory; the time is that of this machine's cores"
         )
-    cores = min(workers, CPU_COUNT) if is_local(settings, None) else workers
+        cores = CPU_COUNT
+    else:
+        cores = min(workers, CPU_COUNT) if is_local(settings, None) else workers
     sizes, blocks = estimate_sizes(problem), plan_blocks(problem, workers, memory)
     iterations = _TYPICAL_ITERATIONS if settings.iterations is None else settings.iterations
     with threadpool_limits(1):

@@ -1,5 +1,12 @@
-"""The graphs that the stages submit, recorded with made-up results in place of running them."""
+"""The size of the graphs of (InAs)n(GaSb)n at 4×4×1 on GPUs of 40 GB, and Dask's time for them.
 
+    python benchmarks/graph_sizes.py [-n 10] [--gpus 4 64]
+
+The graphs are the real ones. None is run: made-up results lead from one to the next.
+"""
+
+import argparse
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,16 +20,18 @@ import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 from distributed import Client, LocalCluster
-from scale.host import made_up_correction, made_up_energies
+from measure import superlattice
 
 from qsgw_dask.hamiltonian.occupations import Filling
 from qsgw_dask.hamiltonian.residuals import residual_metric
 from qsgw_dask.selfenergy.interpolation import Correction
-from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.workflow.inputs import load_input
 from qsgw_dask.workflow.planning.blocks import Blocks
-from qsgw_dask.workflow.planning.costs import Sizes
-from qsgw_dask.workflow.problem import Problem
+from qsgw_dask.workflow.planning.costs import Sizes, estimate_sizes
+from qsgw_dask.workflow.planning.planner import plan_blocks
+from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
+from qsgw_dask.workflow.restore import description, save_reference
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.stages import Stages
 
@@ -36,10 +45,6 @@ class Graph:
     tasks: dict[str, Task]
     size: int
     client_seconds: float
-
-    @property
-    def is_density_step(self) -> bool:
-        return any(key.startswith("solve-") for key in self.tasks)
 
 
 class _Recorder(Runner):
@@ -68,29 +73,40 @@ class _Recorder(Runner):
         return [self.results.get(each.key.rpartition("-")[0]) for each in outputs]
 
 
+def made_up_energies(problem: Problem, sizes: Sizes) -> np.ndarray:
+    """Levels with a gap, and with about the range of the true ones."""
+    window, empty = problem.cell.cutoffs.window, sizes.quasiparticles - sizes.occupied
+    high_n = np.geomspace(window + 0.01, 12, sizes.bands - sizes.quasiparticles)
+    return np.r_[np.linspace(-1.1, 0, sizes.occupied), np.linspace(0.02, window, empty), high_n]
+
+
 def record_graphs(problem: Problem, sizes: Sizes, blocks: Blocks, folder: Path) -> list[Graph]:
     """The start and one iteration, each with a single step of its density loop."""
     density, store = np.zeros_like(residual_metric(problem.cell)), RunStore(folder)
-    store.create({"reference_fermi": 0.0})
-    StoredArray(store.group("reference") / "density").save(density)
+    store.create(description(problem))
+    save_reference(store, problem.cell, density, 0.0)
     occupation_skn = np.zeros((1, len(problem.density_mesh.irreducible_k), 1))
     runner = _Recorder(
         {
             "density": density,
             "fermi_level": Filling(0.0, 0.0, occupation_skn),
-            "levels": (made_up_energies(problem, sizes)[None], sizes.quasiparticles),
+            "levels": (made_up_energies(problem, sizes)[None], [sizes.quasiparticles]),
             "wait": (sizes.products, sizes.modes),
             "join": np.full((2, 1), 12.0),
             "change": 0.0,
+            "trial": 0.0,
         }
     )
     stages = Stages(runner, problem, blocks, store)
     stages.density(density, None)
     bands = stages.states(density, None)
-    step, modes = stages.step(bands, 0), stages.product_bases(bands)
-    runner.part = "iteration"
+    modes, runner.part = stages.product_bases(bands), "iteration"
+    step = stages.step(bands, 0)
     stages.self_energy(step, stages.screening(step, modes), density)
-    correction: Correction = made_up_correction(problem, sizes)
+    cell = problem.cell
+    orbitals = sizes.bands - int(np.ceil(cell.crystal.volume * cell.apw_cutoff**3 / (6 * np.pi**2)))
+    matrix_skcc = np.ones((1, problem.irreducible, orbitals, orbitals), complex)
+    correction = Correction(np.zeros(1), matrix_skcc)
     stages.change(step, correction)
     on_lattice = stages.on_lattice(correction)
     stages.density(density, on_lattice)
@@ -118,3 +134,27 @@ def _client() -> Client:
     options = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **options)
     return Client(cluster, set_as_default=False)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("-n", type=int, default=10, help="the cell has 4n atoms")
+    parser.add_argument("--gpus", type=int, nargs="+", default=[4, 64])
+    options = parser.parse_args()
+    crystal, chosen, _ = load_input(superlattice(options.n), {"kmesh": (4, 4, 1), "device": "gpu"})
+    problem = make_problem(crystal, resolve_meshes(crystal, chosen))
+    for gpus in options.gpus:
+        with tempfile.TemporaryDirectory() as folder:
+            blocks = plan_blocks(problem, gpus, 36e9)
+            graphs = record_graphs(problem, estimate_sizes(problem), blocks, Path(folder))
+        own = [each for each in graphs if each.part == "iteration"]
+        print(
+            f"{gpus} GPUs, an iteration with one density step: {sum(len(x.tasks) for x in own)}"
+            f" tasks, {sum(x.size for x in own) / 1e6:.0f} MB,"
+            f" {sum(x.client_seconds for x in own):.1f} s in the client and"
+            f" {sum(map(scheduler_seconds, own)):.1f} s in the scheduler"
+        )
+
+
+if __name__ == "__main__":
+    main()
