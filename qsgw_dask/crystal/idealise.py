@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import spglib
-from ase.geometry import minkowski_reduce
 
+from qsgw_dask.crystal.lattice import reduce_basis
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.errors import InputError
 
@@ -68,7 +68,7 @@ def _find_group(crystal: Crystal, tolerance: float) -> spglib.SpglibDataset:
 
 def _fold(crystal: Crystal, tolerance: float) -> tuple[Crystal, np.ndarray, np.ndarray]:
     """A primitive cell, the integer matrix back to the given cell, and each atom's parent in it."""
-    reduced = np.array(minkowski_reduce(crystal.lattice)[0])
+    reduced = reduce_basis(crystal.lattice) @ crystal.lattice
     fractions_ax = crystal.positions_ax @ np.linalg.inv(reduced)
     group = _find_group(replace(crystal, lattice=reduced, fractions_ax=fractions_ax), tolerance)
     short = _shortest_basis(group.primitive_lattice, crystal.lattice)
@@ -96,7 +96,7 @@ def _shortest_basis(lattice: np.ndarray, guide: np.ndarray) -> np.ndarray:
 
     That keeps c as the third vector of a hexagonal supercell, so a mesh means what the user meant.
     """
-    reduced = np.array(minkowski_reduce(lattice)[0])
+    reduced = reduce_basis(lattice) @ lattice
     steps_vx = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
     vectors_vx = steps_vx @ reduced
     lengths_v = np.linalg.norm(vectors_vx, axis=1)

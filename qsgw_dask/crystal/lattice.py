@@ -4,27 +4,47 @@ import numpy as np
 
 from qsgw_dask.crystal.structure import Crystal
 
+# Squared lengths that differ by a smaller share than this belong to one shell.
+_SAME_SHELL = 1e-11
+# Far above rounding, and without any symmetry: no two lengths stay equal under this strain.
+_TIE_BREAKER = np.eye(3) + 1e-9 * np.sqrt([[2, 3, 5], [3, 7, 11], [5, 11, 13]])
+
 
 def points_within(basis: np.ndarray, radius: float, centre: np.ndarray | None = None) -> np.ndarray:
-    """Integer triples n with |(n + centre) · basis| ≤ radius, nearest first."""
+    """Integer triples n with |(n + centre) · basis| ≤ radius, nearest first, and those of one
+    shell in lexicographic order. The list for a smaller radius is the beginning of this one.
+
+    Processes exchange arrays in this order, so BLAS, which rounds differently on each processor,
+    has no part in the lengths.
+    """
     centre = np.zeros(3) if centre is None else centre
     reach_x = radius * np.linalg.norm(np.linalg.inv(basis), axis=0)
-    ranges = [
-        np.arange(int(np.floor(-c - r)), int(np.ceil(-c + r)) + 1)
-        for c, r in zip(centre, reach_x, strict=True)
-    ]
-    points_gx = np.stack(np.meshgrid(*ranges, indexing="ij"), axis=-1).reshape(-1, 3)
-    length_g = np.linalg.norm((points_gx + centre) @ basis, axis=1)
+    low_x, high_x = np.floor(-centre - reach_x).astype(int), np.ceil(-centre + reach_x).astype(int)
+    a, b, c = (
+        vector[:, None] * (np.arange(low, high + 1) + shift)
+        for vector, low, high, shift in zip(basis, low_x, high_x, centre, strict=True)
+    )
+    box = (a[:, :, None] + b[:, None])[..., None] + c[:, None, None]
+    x, y, z = np.square(box, out=box).reshape(3, -1)
+    square_g = x + y + z
     # The odd factor keeps a radius that is itself a lattice distance from splitting its shell.
-    inside = np.flatnonzero(length_g <= radius * (1 + 3.7e-8))
-    return points_gx[inside[np.argsort(length_g[inside], kind="stable")]]
+    inside_g = np.flatnonzero(square_g <= (radius * (1 + 3.7e-8)) ** 2)
+    inside_g = inside_g[np.argsort(square_g[inside_g])]
+    sorted_g, shell_g = square_g[inside_g], np.zeros(len(inside_g), int)
+    np.cumsum(sorted_g[1:] > sorted_g[:-1] * (1 + _SAME_SHELL), out=shell_g[1:])
+    shell_g *= len(square_g)
+    inside_g = np.sort(shell_g + inside_g) - shell_g
+    return np.column_stack(np.unravel_index(inside_g, box.shape[1:])) + low_x
 
 
 def reduce_basis(basis: np.ndarray) -> np.ndarray:
-    """The unimodular matrix that makes the rows of `basis` the shortest possible."""
+    """The unimodular matrix that makes the rows of `basis` the shortest possible.
+
+    Among bases that are equally short, the choice does not depend on rounding.
+    """
     from ase.geometry import minkowski_reduce
 
-    return np.asarray(minkowski_reduce(basis)[1], dtype=int)
+    return np.asarray(minkowski_reduce(basis @ _TIE_BREAKER)[1], dtype=int)
 
 
 def reduced_steps(reciprocal: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

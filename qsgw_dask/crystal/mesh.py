@@ -66,7 +66,8 @@ def reduce_mesh(shape: Shape, operations: Sequence[Operation]) -> Mesh:
 def mesh_for_length(crystal: Crystal, length: float, operations: Sequence[Operation]) -> Shape:
     """The smallest mesh that keeps the symmetry and whose supercell is about `length` thick."""
     wanted_x = length * np.linalg.norm(crystal.reciprocal, axis=1) / (2 * np.pi)
-    size_x = np.maximum(1, np.rint(wanted_x)).astype(int)
+    # An exact half goes up, whichever way it was rounded.
+    size_x = np.maximum(1, np.rint(wanted_x + 1e-9)).astype(int)
     # Axes that an operation mixes need the same division.
     linked_xx = np.any([each.rotation_k != 0 for each in operations], axis=0)
     for _ in range(2):

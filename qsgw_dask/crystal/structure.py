@@ -21,8 +21,18 @@ class Crystal:
 
     @property
     def reciprocal(self) -> np.ndarray:
-        """Reciprocal vectors as rows, with the factor 2π."""
-        return 2 * np.pi * np.linalg.inv(self.lattice).T
+        """Reciprocal vectors as rows, with the factor 2π.
+
+        Unlike LAPACK's inverse, Cramer's rule gives the same bits on every processor.
+        """
+        (a, b, c), (d, e, f), (g, h, i) = self.lattice.tolist()
+        cofactors = [
+            [e * i - f * h, f * g - d * i, d * h - e * g],
+            [h * c - i * b, i * a - g * c, g * b - h * a],
+            [b * f - c * e, c * d - a * f, a * e - b * d],
+        ]
+        x, y, z = cofactors[0]
+        return np.array(cofactors) * (2 * np.pi / (a * x + b * y + c * z))
 
     @property
     def positions_ax(self) -> np.ndarray:

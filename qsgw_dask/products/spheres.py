@@ -19,7 +19,8 @@ class ProductSphere:
     """Orthonormal radial functions p (times r); only the first of each L has a multipole.
 
     The product of the radial functions f and f′ is Σ_p `expansion_pff[p, f, f′]` times function p.
-    `energy_pp` is the Coulomb energy of the field inside the sphere.
+    `energy_pp` is the Coulomb energy of the field inside the sphere. Each function but the first
+    has a positive overlap with a fixed, irregular one.
     """
 
     mesh: RadialMesh
@@ -69,6 +70,7 @@ def product_sphere(species: Species, sphere: Augmentation, cutoffs: Cutoffs) -> 
     source_sf, degree_s, partner_f = _typical_amplitudes(species, radial_fr, degree_f)
     lmax = min(cutoffs.product_lmax, 2 * int(degree_f.max()))
     strength = coupling_strength(int(degree_f.max()), lmax)
+    probe_r = mesh.weights * np.cos(np.arange(len(r)) ** 2)
     radials, multipoles, fields, expansions = [], [], [], []
     for l in range(lmax + 1):
         power_r = r ** (l + 1) / np.sqrt(mesh.weights @ r ** (2 * l + 2))
@@ -89,6 +91,8 @@ def product_sphere(species: Species, sphere: Augmentation, cutoffs: Cutoffs) -> 
         kept = size**2 > cutoffs.product_tolerance
         fitted_pr = (left[:, kept] / size[kept]).T @ candidates_cx @ neutral_xr
         triangle = np.linalg.qr((fitted_pr * np.sqrt(mesh.weights)).T, mode="r")
+        # LAPACK's signs depend on the processor, and stored functions are expanded in these.
+        triangle *= np.sign(np.linalg.solve(triangle.T, fitted_pr @ probe_r))[:, None]
         inverse = np.linalg.inv(triangle).T
         radials.append(np.vstack([power_r, inverse @ fitted_pr]))
         fields.append(np.vstack([field_xr[-1], inverse @ right[kept]]))
