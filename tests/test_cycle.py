@@ -130,7 +130,7 @@ def test_progress_names_each_stage_and_each_gap_and_change(killed):
 
 def test_damaged_iteration_stops_the_resumed_run(tmp_path):
     store = copy_of(shared_run(1), tmp_path)
-    (store / "iterations/1/correction/c/0").unlink()
+    (store / "iterations/1/correction_matrix/c/0/0/0/0").unlink()
     with pytest.raises(CalculationError, match="correction"):
         small_run(boron_nitride(), store, iterations=2)
     assert qsgw_dask.open_run(store).report()["iterations"] == 1

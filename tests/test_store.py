@@ -10,7 +10,7 @@ from workflow_runs import SMALL_OPTIONS, contents, refusal, structure_file
 
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
-from qsgw_dask.store.arrays import StoredArray
+from qsgw_dask.store.arrays import Labelled, StoredArray
 from qsgw_dask.store.run_store import FORMAT, RunStore
 
 HOLD_LOCK = """
@@ -20,6 +20,10 @@ with RunStore(pathlib.Path(sys.argv[1])).locked():
     print("locked", flush=True)
     sys.stdin.read()
 """
+
+
+def vectors(**values):
+    return {name: Labelled(each, (name,)) for name, each in values.items()}
 
 
 @pytest.fixture(params=[np.float64, np.complex64])
@@ -44,7 +48,7 @@ def store(tmp_path):
     store = RunStore(tmp_path / "run.zarr")
     with store.locked():
         store.create({})
-        store.finish_iteration({"gap": 1.0}, {"density": np.ones(3)})
+        store.finish_iteration({"gap": 1.0}, vectors(energy=np.ones(3)))
     return store
 
 
@@ -67,6 +71,18 @@ def test_missing_chunk_is_an_error(array, values):
     with pytest.raises(CalculationError, match="lacks a chunk"):
         array.read()
     np.testing.assert_array_equal(array.read(slice(0, 2)), values[:2])
+
+
+@pytest.mark.parametrize("dtype", [np.int32, np.float32])
+@pytest.mark.parametrize("chunk", ["0/0", "0/1", "1/2"])
+def test_any_missing_chunk_of_a_row_is_an_error(tmp_path, dtype, chunk):
+    array, zeros = StoredArray(tmp_path / "array"), np.zeros((3, 7), dtype)
+    array.create(zeros.shape, zeros.dtype, (2, 3))
+    array.write(slice(None), zeros)
+    np.testing.assert_array_equal(array.read(slice(1, 3)), zeros[1:], strict=True)
+    (array.path / "c" / chunk).unlink()
+    with pytest.raises(CalculationError, match="lacks a chunk"):
+        array.read(slice(1, 3))
 
 
 @pytest.mark.parametrize(
@@ -111,11 +127,11 @@ def test_values_that_are_not_finite_are_not_written(array, values, bad):
 
 def test_iteration_counts_only_once_all_its_arrays_are_written(store):
     with pytest.raises(CalculationError):
-        store.finish_iteration({"gap": 2.0}, {"density": np.zeros(3), "energy": np.full(2, np.nan)})
+        store.finish_iteration({"gap": 2.0}, vectors(energy=np.zeros(3), last=np.full(2, np.nan)))
     assert store.history == [{"gap": 1.0}]
-    store.finish_iteration({"gap": 3.0}, {"density": np.full(3, 3.0)})
+    store.finish_iteration({"gap": 3.0}, vectors(energy=np.full(3, 3.0)))
     assert store.history == [{"gap": 1.0}, {"gap": 3.0}]
-    assert [store.read(number, "density")[0] for number in range(2)] == [1, 3]
+    assert [store.read(number, "energy")[0] for number in range(2)] == [1, 3]
 
 
 def test_new_run_replaces_the_old_one_but_not_the_users_files(store):
@@ -124,6 +140,15 @@ def test_new_run_replaces_the_old_one_but_not_the_users_files(store):
     assert store.history == []
     assert not (store.path / "iterations").exists()
     assert (store.path / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["w", "hermitian_w"])
+def test_arrays_of_a_step_stay_only_while_it_is_interrupted(store, name):
+    store.save(f"arrays/{name}/0", vectors(first=np.ones(2)))
+    store.prune_arrays(spare_step=True)
+    assert (store.path / "arrays" / name / "0/first").exists()
+    store.prune_arrays()
+    assert not (store.path / "arrays" / name).exists()
 
 
 def test_store_of_a_later_format_is_refused(store):

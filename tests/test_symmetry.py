@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qsgw_dask.crystal.lattice import points_within, shortest_images
+from qsgw_dask.crystal.lattice import points_within, reduce_basis, shortest_images
 from qsgw_dask.crystal.mesh import mesh_for_length, mesh_steps, reduce_mesh
 from qsgw_dask.crystal.symmetry import keeping_mesh, little_group, space_group, with_time_reversal
 from qsgw_dask.products.symmetry import group_average, representation_chain
@@ -94,6 +94,21 @@ def test_lattice_searches_miss_nothing_in_skewed_cells(seed):
     assert np.array_equal(points_within(basis, 2.5, centre), expected)
     images_pix, weight_pi = shortest_images(centre[None] @ basis, basis)
     assert_allclose(weight_pi[0] @ images_pix[0], (expected[0] + centre) @ basis, atol=1e-12)
+
+
+@pytest.mark.parametrize("centre", [(0, 0, 0), (0.5, 0, 0.5), (1 / 3, 1 / 3, 0)])
+@pytest.mark.parametrize("name", ["zincblende", "wurtzite", "monoclinic"])
+def test_rounding_decides_neither_the_order_of_points_nor_a_reduced_basis(crystals, name, centre):
+    basis, centre = crystals[name].reciprocal, np.array(centre)
+    skewed = np.array([[1, 0, 0], [1, 1, 0], [-1, 1, 1]]) @ basis
+    points_gx = points_within(basis, 8.0, centre)
+    assert np.diff(np.linalg.norm((points_gx + centre) @ basis, axis=1)).min() > -1e-12
+    for noise in 1e-15 * np.random.default_rng(0).normal(size=(8, 4, 3)):
+        fewer_gx = points_within(basis + noise[:3], 5.0, centre + noise[3] / 10)
+        assert len(fewer_gx) > 100
+        assert np.array_equal(fewer_gx, points_gx[: len(fewer_gx)])
+        for each in (basis, skewed):
+            assert np.array_equal(reduce_basis(each + noise[:3]), reduce_basis(each))
 
 
 def test_corner_of_a_cube_is_shared_by_eight_images():

@@ -45,11 +45,12 @@ def space_group(crystal: Crystal) -> list[Operation]:
     for rotation, translation in pairs:
         key = rotation.astype(int).tobytes()
         if key not in operations:
-            operations[key] = _operation(crystal, rotation, translation)
+            operations[key] = make_operation(crystal, rotation, translation)
     return list(operations.values())
 
 
-def _operation(crystal: Crystal, rotation: np.ndarray, translation: np.ndarray) -> Operation:
+def make_operation(crystal: Crystal, rotation: np.ndarray, translation: np.ndarray) -> Operation:
+    """The operation that takes the fractions x to `rotation @ x + translation`."""
     moved_ax = crystal.fractions_ax @ rotation.T + translation
     offset_aax = moved_ax[:, None] - crystal.fractions_ax
     target_a = np.abs(offset_aax - np.rint(offset_aax)).sum(axis=-1).argmin(axis=1)

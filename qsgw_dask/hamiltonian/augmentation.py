@@ -12,9 +12,7 @@ from qsgw_dask.spheres.layout import Channels
 from qsgw_dask.spheres.radial import RadialMesh
 from qsgw_dask.spheres.solver import regular_solution, relativistic_mass
 
-_KAPPA_SQUARED = np.array([1.0, 2.0])
-_DERIVATIVE_STEP = 0.05
-_LEAST_SEPARATION = 0.3
+KAPPA_SQUARED = np.array([1.0, 2.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +41,7 @@ def envelope_transforms(length_g: np.ndarray, radius: float, cutoff: float) -> n
     """
     inside_g = np.maximum(1 - (length_g / cutoff) ** 2, 0)
     window_g = (i0(radius * cutoff * np.sqrt(inside_g)) - 1) / i0(radius * cutoff)
-    return window_g[:, None] / (length_g[:, None] ** 2 + _KAPPA_SQUARED)
+    return window_g[:, None] / (length_g[:, None] ** 2 + KAPPA_SQUARED)
 
 
 def shifted_levels(species: Species, potential_r: np.ndarray) -> np.ndarray:
@@ -54,19 +52,26 @@ def shifted_levels(species: Species, potential_r: np.ndarray) -> np.ndarray:
     return np.array([each.state.energy for each in species.valence]) + shift_n
 
 
+def orbital_channels(species: Species) -> Channels:
+    """For each l the MTOs, and then the local orbitals from the highest down."""
+    recipe = species.recipe
+    mto_c = np.repeat(np.arange(len(recipe.envelopes_l)), recipe.envelopes_l)
+    local_c = [each.l for each in species.valence if each.name in recipe.local]
+    return Channels(np.sort([*mto_c, *local_c]))
+
+
 def augment(cell: Cell, species: Species, potential_r: np.ndarray, fermi: float) -> Augmentation:
     """Linearise every l at the Fermi level, and give each occupied shell a local orbital."""
-    mesh, levels = species.mesh, shifted_levels(species, potential_r)
+    mesh, recipe, levels = species.mesh, species.recipe, shifted_levels(species, potential_r)
     mass_r = relativistic_mass(potential_r, fermi)
-    deep = np.array([each.state.energy < -cell.cutoffs.local_depth for each in species.valence])
-    mto_lmax = 2 if species.number <= 2 else 3
+    deep = np.array([each.name in recipe.local for each in species.valence])
     radials, kinetics, matchings, envelopes, locals_ = [], [], [], [], []
     for l in range(cell.cutoffs.lmax + 1):
-        energies = [fermi - _DERIVATIVE_STEP, fermi + _DERIVATIVE_STEP]
+        energies = [fermi - recipe.derivative_step, fermi + recipe.derivative_step]
         ceiling = fermi
         own_levels = levels[deep & [each.l == l for each in species.valence]]
         for level in sorted(own_levels, reverse=True):
-            ceiling = min(level, ceiling - _LEAST_SEPARATION)
+            ceiling = min(level, ceiling - recipe.separation)
             energies.append(ceiling)
         solutions = np.array([regular_solution(mesh, potential_r, l, e, fermi) for e in energies])
         triangle = np.linalg.qr((solutions[:, 0] * np.sqrt(mesh.weights)).T, mode="r")
@@ -81,7 +86,7 @@ def augment(cell: Cell, species: Species, potential_r: np.ndarray, fermi: float)
         matching_fv = np.zeros((len(energies), 2))
         matching_fv[:2] = np.linalg.inv(surface_vf[:, :2])
         local_fc = (np.eye(len(energies)) - matching_fv @ surface_vf)[:, 2:]
-        count = 0 if l > mto_lmax else 1 if l == mto_lmax > species.lmax_occupied else 2
+        count = recipe.envelopes_l[l] if l < len(recipe.envelopes_l) else 0
         envelope_ce, local_fc = _orbitals(cell, mesh.radius, l, count, matching_fv, local_fc)
         radials.append(radial_fr)
         matchings.append(matching_fv)
@@ -94,7 +99,7 @@ def augment(cell: Cell, species: Species, potential_r: np.ndarray, fermi: float)
         radial_fr=np.concatenate(radials),
         kinetic_ff=block_diag(*kinetics),
         matching_fv=np.concatenate(matchings),
-        orbitals=Channels(np.repeat(degree_l, [len(each) for each in envelopes])),
+        orbitals=orbital_channels(species),
         envelope_ce=np.concatenate(envelopes),
         local_fc=block_diag(*locals_),
     )
@@ -104,7 +109,7 @@ def _orbitals(
     cell: Cell, radius: float, l: int, count: int, matching_fv: np.ndarray, local_fc: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormalise `count` MTOs and the local orbitals of one l on their own site."""
-    envelope_ec = np.eye(len(_KAPPA_SQUARED), count + local_fc.shape[1])
+    envelope_ec = np.eye(len(KAPPA_SQUARED), count + local_fc.shape[1])
     envelope_ec[:, count:] = 0
     local_fc = np.pad(local_fc, ((0, 0), (count, 0)))
     if not local_fc.size:

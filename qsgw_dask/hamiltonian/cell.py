@@ -1,7 +1,7 @@
 """The muffin-tin division of a crystal, with every cut-off fixed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,22 +12,27 @@ from qsgw_dask.accuracy import Cutoffs
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.hamiltonian.grid import Grid, make_grid
-from qsgw_dask.hamiltonian.species import Species, make_species, sphere_radii
+from qsgw_dask.hamiltonian.species import Recipe, Species, make_species, sphere_radii
 from qsgw_dask.spheres.bessel import plane_wave_harmonics
 
 _TYPICAL_RADIUS = 2.2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Division:
     """What the rules chose for a crystal. A run stores it, so that later rules still open the run.
 
-    `wave_cutoffs` are those of states, APWs, products, and density and potential.
+    `wave_cutoffs` are those of states, APWs, products, and density and potential. The FFT box
+    holds every G up to `box_cutoff`, and `miller_gx` is the order of a field's plane waves.
+    The rules still choose what is left out.
     """
 
     radii: dict[int, float]
     cores: dict[int, list[str]]
     wave_cutoffs: tuple[float, ...]
+    recipes: dict[int, Recipe] = field(default_factory=dict)
+    box_cutoff: float | None = None
+    miller_gx: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +48,7 @@ class Cell:
     plane_cutoff: float
     apw_cutoff: float
     product_cutoff: float
+    box_cutoff: float
 
     @property
     def division(self) -> Division:
@@ -50,7 +56,15 @@ class Cell:
             {each.number: each.radius for each in self.species_a},
             {each.number: [shell.name for shell in each.core] for each in self.species_a},
             (self.plane_cutoff, self.apw_cutoff, self.product_cutoff, self.grid.cutoff),
+            {each.number: each.recipe for each in self.species_a},
+            self.box_cutoff,
+            self.grid.miller_gx,
         )
+
+    def with_plane_waves(self, miller_gx: np.ndarray) -> "Cell":
+        """The cell whose fields have these plane waves: whole shells, the nearest first."""
+        vectors_gx = miller_gx @ self.crystal.reciprocal
+        return replace(self, grid=replace(self.grid, miller_gx=miller_gx, vectors_gx=vectors_gx))
 
     @property
     def spins(self) -> int:
@@ -95,16 +109,21 @@ def make_cell(
             cutoffs.core_leak,
             functional,
             division.cores[number] if division else None,
+            division.recipes.get(number) if division else None,
+            cutoffs.local_depth,
         )
         for number in radii
     }
     species_a = tuple(elements[number] for number in crystal.numbers_a)
-    plane, apw, product, field = (
+    plane, apw, product, fields = (
         division.wave_cutoffs if division else _wave_cutoffs(species_a, cutoffs)
     )
-    radii_a = np.array([each.radius for each in species_a])
-    grid = make_grid(crystal, radii_a, field, max(field, product) + 2 * plane)
-    return Cell(crystal, cutoffs, functional, operations, species_a, grid, plane, apw, product)
+    box = (division.box_cutoff if division else None) or max(fields, product) + 2 * plane
+    grid = make_grid(crystal, np.array([each.radius for each in species_a]), fields, box)
+    cell = Cell(crystal, cutoffs, functional, operations, species_a, grid, plane, apw, product, box)
+    if division is None or division.miller_gx is None:
+        return cell
+    return cell.with_plane_waves(division.miller_gx)
 
 
 def _wave_cutoffs(species_a: Sequence[Species], cutoffs: Cutoffs) -> tuple[float, ...]:

@@ -46,11 +46,16 @@ def field_from_vector(cell: Cell, vector: np.ndarray) -> Field:
 
 def symmetrise(cell: Cell, field: Field) -> Field:
     """The average over the space group."""
-    stars_gt, turn_aayy = _symmetry_tables(cell)
+    turn_aayy = _symmetry_tables(cell)[1]
     spheres = [np.zeros_like(each) for each in field.spheres]
     for (atom, target), turn_yy in turn_aayy.items():
         spheres[target] += turn_yy @ field.spheres[atom]
-    return Field(tuple(spheres), field.planes_sg @ stars_gt.conj() @ stars_gt.T)
+    return Field(tuple(spheres), symmetric_planes(cell, field.planes_sg))
+
+
+def symmetric_planes(cell: Cell, planes_sg: np.ndarray) -> np.ndarray:
+    stars_gt = _symmetry_tables(cell)[0]
+    return planes_sg @ stars_gt.conj() @ stars_gt.T
 
 
 @lru_cache(maxsize=2)

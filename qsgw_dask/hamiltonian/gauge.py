@@ -8,10 +8,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from qsgw_dask.backend import like
+from qsgw_dask.backend import Array, like, to_host
 
 # Above the noise that single precision, or a nearly dependent basis, leaves in the energies.
 _SAME_ENERGY = 1e-6
+_PROBES = 4
+# Close levels mix by less than this when single precision is rounded in another way.
+_SAME_STATE = 1e-2
 
 
 def fix_gauge(
@@ -35,3 +38,17 @@ def fix_gauge(
         if stop - start > 1:
             left, _, right = np.linalg.svd(overlap_xn[: stop - start, start:stop])
             vectors_bn[:, start:stop] = vectors_bn[:, start:stop] @ (left @ right).conj().T
+
+
+def fingerprint(sphere_un: Array) -> np.ndarray:
+    """The overlaps [probe, n] of states with a few irregular functions, which tell their gauge."""
+    turns_xu = np.outer(np.sqrt(np.arange(_PROBES) + 0.7), np.arange(len(sphere_un)) ** 2)
+    return to_host(like(np.exp(1j * turns_xu), sphere_un) @ sphere_un)
+
+
+def same_gauge(first_xn: np.ndarray, second_xn: np.ndarray) -> bool:
+    """From two fingerprints. `fix_gauge` fails where noise decides whether levels are equal."""
+    if first_xn.shape != second_xn.shape:
+        return False
+    change_n, size_n = (np.linalg.norm(each, axis=0) for each in (first_xn - second_xn, first_xn))
+    return bool(np.all(change_n <= _SAME_STATE * size_n))

@@ -9,12 +9,32 @@ from ase.data import covalent_radii
 from qsgw_dask.crystal.lattice import nearest_distances
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.spheres.atom import FreeAtom, Shell, free_atom
-from qsgw_dask.spheres.radial import RadialMesh, radial_mesh
+from qsgw_dask.spheres.radial import RadialMesh, mesh_with_points, radial_mesh
 
 _FILLING = 0.975
 _LARGEST_RADIUS = 2.6
 _SHALLOWEST_CORE = -1.35
 _GHOST_MARGIN = 0.2
+_ATOM_EXTENT = 50.0
+_DERIVATIVE_STEP = 0.05
+_LEAST_SEPARATION = 0.3
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How an element's radial functions and orbitals are made.
+
+    The atom's mesh has `inside` points in the sphere and `outside` beyond. Every l is solved at
+    the Fermi level ± `derivative_step`, and the first few have `envelopes_l` MTOs. Each `local`
+    shell has a local orbital, at least `separation` below the Fermi level and the next of its l.
+    """
+
+    inside: int
+    outside: int
+    envelopes_l: Sequence[int]
+    local: Sequence[str]
+    derivative_step: float
+    separation: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +46,7 @@ class Species:
     atom: FreeAtom
     core: tuple[Shell, ...]
     valence: tuple[Shell, ...]
+    recipe: Recipe
 
     @property
     def radius(self) -> float:
@@ -61,14 +82,38 @@ def sphere_radii(crystal: Crystal) -> dict[int, float]:
 
 
 def make_species(
-    number: int, radius: float, core_leak: float, functional: str, core: Sequence[str] | None = None
+    number: int,
+    radius: float,
+    core_leak: float,
+    functional: str,
+    core: Sequence[str] | None = None,
+    recipe: Recipe | None = None,
+    local_depth: float = 0.0,
 ) -> Species:
-    """Unless the `core` shells are named, a rule chooses them."""
-    mesh = radial_mesh(number, radius)
-    atom = free_atom(number, radial_mesh(number, radius, extent=50.0), functional=functional)
+    """Rules choose the `core` shells and the `recipe`, unless they are given."""
+    if recipe is None:
+        mesh, whole = radial_mesh(number, radius), radial_mesh(number, radius, _ATOM_EXTENT)
+    else:
+        mesh, whole = (mesh_with_points(radius, recipe.inside, n) for n in (0, recipe.outside))
+    atom = free_atom(number, whole, functional=functional)
     core = _core_shells(atom, len(mesh), core_leak) if core is None else core
     inner = tuple(shell for shell in atom.shells if shell.name in core)
-    return Species(number, mesh, atom, inner, tuple(s for s in atom.shells if s not in inner))
+    valence = tuple(shell for shell in atom.shells if shell not in inner)
+    recipe = recipe or Recipe(
+        inside=len(mesh),
+        outside=len(whole) - len(mesh),
+        envelopes_l=_envelopes(number, valence),
+        local=[shell.name for shell in valence if shell.state.energy < -local_depth],
+        derivative_step=_DERIVATIVE_STEP,
+        separation=_LEAST_SEPARATION,
+    )
+    return Species(number, mesh, atom, inner, valence, recipe)
+
+
+def _envelopes(number: int, valence: Sequence[Shell]) -> list[int]:
+    """Two MTOs for each l up to f, or d in the first row; one for the last if it is empty."""
+    last, occupied = 2 if number <= 2 else 3, max(shell.l for shell in valence)
+    return [1 if l == last > occupied else 2 for l in range(last + 1)]
 
 
 def _core_shells(atom: FreeAtom, edge: int, core_leak: float) -> list[str]:

@@ -92,7 +92,7 @@ def product_sphere(species: Species, sphere: Augmentation, cutoffs: Cutoffs) -> 
         fitted_pr = (left[:, kept] / size[kept]).T @ candidates_cx @ neutral_xr
         triangle = np.linalg.qr((fitted_pr * np.sqrt(mesh.weights)).T, mode="r")
         # LAPACK's signs depend on the processor, and stored functions are expanded in these.
-        triangle *= np.sign(np.linalg.solve(triangle.T, fitted_pr @ probe_r))[:, None]
+        triangle *= np.sign(fitted_pr @ probe_r @ np.linalg.inv(triangle))[:, None]
         inverse = np.linalg.inv(triangle).T
         radials.append(np.vstack([power_r, inverse @ fitted_pr]))
         fields.append(np.vstack([field_xr[-1], inverse @ right[kept]]))

@@ -75,4 +75,9 @@ def radial_mesh(number: int, radius: float, extent: float | None = None) -> Radi
     """A mesh for nuclear charge `number` with a point at `radius`, continued to `extent`."""
     inner = int(np.log(radius * number / 5e-5) / STEP)
     outer = 0 if extent is None else int(np.log(extent / radius) / STEP)
-    return RadialMesh(radius * np.exp(STEP * np.arange(-inner, outer + 1)))
+    return mesh_with_points(radius, inner + 1, outer)
+
+
+def mesh_with_points(radius: float, inside: int, outside: int = 0) -> RadialMesh:
+    """The last of the points `inside` is at `radius`."""
+    return RadialMesh(radius * np.exp(STEP * np.arange(1 - inside, outside + 1)))

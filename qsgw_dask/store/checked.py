@@ -93,6 +93,26 @@ def _division(division: Any, attributes: Any) -> bool:
         and _is_array(division["wave_cutoffs"], 4)
         and min(*division["wave_cutoffs"], *division["radii"].values()) > 0
         and all(isinstance(shell, str) for each in division["cores"].values() for shell in each)
+        and (attributes["qsgw_dask_format"] == 1 or _recipes(division, attributes, elements))
+    )
+
+
+def _recipes(division: Any, attributes: Any, elements: set[str]) -> bool:
+    return (
+        set(division["recipes"]) == elements
+        and division["box_cutoff"] >= max(division["wave_cutoffs"])
+        and isinstance(division["constants"], dict)
+        and all(_recipe(attributes["cutoffs"]["lmax"], **x) for x in division["recipes"].values())
+    )
+
+
+def _recipe(lmax: int, envelopes_l: Any, local: Any, **sizes: Any) -> bool:
+    return (
+        set(sizes) == {"inside", "outside", "derivative_step", "separation"}
+        and min(sizes.values()) > 0
+        and all(isinstance(n, int) for n in (sizes["inside"], sizes["outside"], *envelopes_l))
+        and 0 < len(envelopes_l) <= lmax + 1
+        and all(isinstance(shell, str) for shell in local)
     )
 
 

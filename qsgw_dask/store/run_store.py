@@ -3,7 +3,7 @@
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +14,14 @@ import numpy as np
 import zarr
 
 from qsgw_dask.errors import CalculationError, InputError
-from qsgw_dask.store.arrays import StoredArray
+from qsgw_dask.store.arrays import Labelled, StoredArray, write_metadata
+from qsgw_dask.store.vectors import read_array
 
-FORMAT = 1
+FORMAT = 2
 _MARK = "qsgw_dask_format"
 _LOCK = ".lock"
 WORKER_CHECK = ".qsgw-check-"
-_STEP_ARRAYS = "z", "pi", "w", "epsilon", "sigma"
+_STEP_ARRAYS = "z", "pi", "w", "hermitian_w", "epsilon", "sigma"
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class RunStore:
         if attributes[_MARK] > FORMAT:
             raise InputError(f"{self.path} has format {attributes[_MARK]}; upgrade qsgw-dask")
         return attributes
+
+    @property
+    def format(self) -> int:
+        return self.attributes()[_MARK]
 
     @property
     def history(self) -> list[dict[str, Any]]:
@@ -73,24 +78,40 @@ class RunStore:
                     (self.path / _LOCK).unlink(missing_ok=True)
 
     def create(self, description: dict[str, Any]) -> None:
-        """Begin a run, in place of any earlier one."""
-        self._write_attributes({_MARK: FORMAT, **description, "history": []})
-        for name in ("reference", "iterations", "arrays"):
+        """Begin a run, in place of any earlier one. All but its `axes` become attributes."""
+        self._write_attributes({_MARK: FORMAT, **_without_axes(description), "history": []})
+        for name in ("axes", "reference", "iterations", "arrays", "earlier_arrays"):
             self.remove(name)
+        self.save("axes", description.get("axes", {}))
+
+    def upgrade(self, description: dict[str, Any]) -> None:
+        """Enter the present format, once all other arrays are there in that form."""
+        self.save("axes", description["axes"])
+        self.update(**_without_axes(description), **{_MARK: FORMAT})
 
     def update(self, **attributes: Any) -> None:
         self._write_attributes({**self.attributes(), **attributes})
 
-    def finish_iteration(self, summary: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    def save(self, group: str, arrays: Mapping[str, Labelled]) -> None:
+        """They are on the disk when this returns."""
+        with self.writing():
+            folder = self.group(group)
+            for name, array in arrays.items():
+                StoredArray(folder / name).save(array.values, array.axes, array.attributes)
+                for file in filter(Path.is_file, (folder / name).rglob("*")):
+                    with file.open("r+b") as opened:
+                        os.fsync(opened.fileno())
+
+    def finish_iteration(self, summary: dict[str, Any], arrays: Mapping[str, Labelled]) -> None:
         history = self.history
-        try:
-            group = self.group(f"iterations/{len(history)}")
-            for name, values in arrays.items():
-                StoredArray(group / name).save(values)
-            for file in filter(Path.is_file, group.rglob("*")):
-                with file.open("r+b") as opened:
-                    os.fsync(opened.fileno())
+        self.save(f"iterations/{len(history)}", arrays)
+        with self.writing():
             self.update(history=[*history, summary])
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             raise CalculationError(f"store: cannot write to {self.path}: {error}") from error
 
@@ -114,11 +135,23 @@ class RunStore:
                     self.remove(f"arrays/{name}/{step}")
             if not any((name, step) in kept for step in steps):
                 self.remove(f"arrays/{name}")
-        if finished and not kept:
+        if finished and not self._holds_steps():
             self.remove("arrays")
 
+    def retire_arrays(self) -> Path | None:
+        """Empty `arrays` for steps in other functions. What was kept moves, with the functions
+        that it is held in, to the folder that is returned."""
+        with self.writing():
+            self.prune_arrays()
+            if not self._holds_steps():
+                self.remove("arrays")
+                return None
+            folder = self.group("earlier_arrays") / str(len(self.history) - 1)
+            return (self.path / "arrays").rename(folder)
+
     def read(self, iteration: int, name: str) -> np.ndarray:
-        return StoredArray(self.path / "iterations" / str(iteration) / name).read()
+        """A density or a ΔVxc comes as one vector."""
+        return read_array(self.path / "iterations" / str(iteration), name)
 
     def group(self, name: str) -> Path:
         """Make sure of a group and its parents, so that workers can put arrays in it."""
@@ -128,6 +161,9 @@ class RunStore:
     def remove(self, name: str) -> None:
         if (self.path / name).exists():
             shutil.rmtree(self.path / name)
+
+    def _holds_steps(self) -> bool:
+        return any((self.path / "arrays" / name).exists() for name in _STEP_ARRAYS)
 
     def _is_empty(self) -> bool:
         return self.path.is_dir() and all(
@@ -144,13 +180,13 @@ class RunStore:
             raise InputError(f"{self.path} is not a qsgw-dask run") from None
 
     def _write_attributes(self, attributes: dict[str, Any]) -> None:
-        """Zarr does not sync its writes, and this one file is the record of the whole run."""
-        partial = self.path / "zarr.json.partial"
-        with partial.open("w") as file:
-            json.dump({"zarr_format": 3, "node_type": "group", "attributes": attributes}, file)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self.path / "zarr.json")
+        write_metadata(
+            self.path, {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        )
+
+
+def _without_axes(description: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in description.items() if name != "axes"}
 
 
 def _remove_if_empty(folder: Path) -> None:

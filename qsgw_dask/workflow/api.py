@@ -20,12 +20,18 @@ from qsgw_dask.workflow.clusters.connection import (
 from qsgw_dask.workflow.clusters.local import shield_workers
 from qsgw_dask.workflow.cycle import DEFAULT_LIMIT, TOLERANCE, cycle, is_finished
 from qsgw_dask.workflow.inputs import Source, load_input
+from qsgw_dask.workflow.migration import migrate
 from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
 from qsgw_dask.workflow.progress.display import notify
 from qsgw_dask.workflow.progress.monitor import Monitor
 from qsgw_dask.workflow.progress.performance import performance_report, report_path
-from qsgw_dask.workflow.restore import check_same_physics, description, stored_problem
+from qsgw_dask.workflow.restore import (
+    check_same_physics,
+    description,
+    has_reference,
+    stored_problem,
+)
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.stages import Stages
 from qsgw_dask.workflow.warm_start import read_source
@@ -55,6 +61,8 @@ def run_cycle(
     if resuming:
         CheckedStore(store.path).check_hamiltonian()
         check_same_physics(store, crystal, settings)
+        # Until then the store may lack its axes, or in format 1 the levels that confirm them.
+        resuming = bool(store.history) if store.format == 1 else has_reference(store)
     problem = stored_problem(store, settings) if resuming else make_problem(crystal, settings)
     start = None
     if settings.warm_start is not None and not (resuming and len(store.history) > 1):
@@ -63,6 +71,8 @@ def run_cycle(
         plan_blocks(problem, *planned_resources(settings))
 
     with store.locked(), ExitStack() as stack:
+        if resuming:
+            migrate(store, problem)
         if not (resuming and is_finished(store, limit)):
             history = store.history if resuming else []
             formula = crystal.formula(empirical=True)

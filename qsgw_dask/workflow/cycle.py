@@ -10,49 +10,53 @@ import numpy as np
 from qsgw_dask.selfenergy.interpolation import Correction
 from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.spheres.mixing import Anderson
+from qsgw_dask.store.arrays import Labelled
+from qsgw_dask.store.iterations import density_arrays, energy_array, update_arrays
+from qsgw_dask.store.levels import check_levels
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
+from qsgw_dask.workflow.continuity import label_products, self_energy_in_one_gauge
 from qsgw_dask.workflow.density_graph import Ground
-from qsgw_dask.workflow.restore import Snapshot
 from qsgw_dask.workflow.stages import Stages
 from qsgw_dask.workflow.states_graph import Bands
-from qsgw_dask.workflow.warm_start import borrowed_correction
+from qsgw_dask.workflow.warm_start import Source, borrowed_correction
 
 TOLERANCE = 0.005 / HARTREE
 DEFAULT_LIMIT = 25
 
 
-def cycle(stages: Stages, limit: int, source: Snapshot | None = None) -> Iterator[dict[str, Any]]:
+def cycle(stages: Stages, limit: int, source: Source | None = None) -> Iterator[dict[str, Any]]:
     """Go on from the store's last finished iteration, and yield the summary of each new one.
 
     With a `source`, the first update is its ΔVxc. That is no GW step, and has no change.
     """
     store, shape = stages.store, (stages.problem.cell.spins, stages.problem.irreducible)
     if store.history:
-        bands = stages.states(store.read(0, "density"), None)
+        bands = _stored_states(stages, 0, None)
     else:
         ground = stages.density(stages.reference, None)
         bands = stages.states(ground.density, None)
         yield _finish(stages, ground, bands, None)
     if is_finished(store, limit):
         return
+    label_products(stages)
     modes = stages.product_bases(bands)
 
     last = len(store.history) - 1
     density, given, mixer = store.read(last, "density"), _given(store, last), _stored_mixer(store)
     if last:
-        bands = stages.states(density, stages.on_lattice(Correction.of(given, shape)))
+        bands = _stored_states(stages, last, Correction.of(given, shape))
     elif source is not None:
         given = borrowed_correction(stages, source).vector()
         ground, bands = _relaxed(stages, density, Correction.of(given, shape))
         density, none = ground.density, np.zeros((len(TERMS), *shape, 1))
-        yield _finish(stages, ground, bands, None, correction=given, unmixed=given, diagonals=none)
+        yield _finish(stages, ground, bands, None, **update_arrays(given, given, none))
     while not is_finished(store, limit):
         # Z and the averaged Π are written only on the way, so a step that keeps them starts afresh.
         store.prune_arrays(spare_step={"z", "pi"}.isdisjoint(stages.problem.settings.keep))
         step = stages.step(bands, len(store.history) - 1)
         dielectric = stages.screening(step, modes)
-        update = stages.self_energy(step, dielectric, density)
+        update = self_energy_in_one_gauge(stages, step, dielectric, density)
         stages.record_sizes(step, modes)
 
         # Convergence is judged before mixing, so that small steps cannot fake it.
@@ -63,7 +67,7 @@ def cycle(stages: Stages, limit: int, source: Snapshot | None = None) -> Iterato
 
         ground, bands = _relaxed(stages, density, Correction.of(given, shape))
         density = ground.density
-        arrays = {"correction": given, "unmixed": result, "diagonals": update.diagonal_xskn}
+        arrays = update_arrays(given, result, update.diagonal_xskn)
         yield _finish(stages, ground, bands, change, **arrays)
     store.prune_arrays(finished=True)
 
@@ -71,6 +75,13 @@ def cycle(stages: Stages, limit: int, source: Snapshot | None = None) -> Iterato
 def is_finished(store: RunStore, limit: int) -> bool:
     history = store.history
     return len(history) > limit or (bool(history) and history[-1]["converged"])
+
+
+def _stored_states(stages: Stages, iteration: int, correction: Correction | None) -> Bands:
+    on_lattice = None if correction is None else stages.on_lattice(correction)
+    bands = stages.states(stages.store.read(iteration, "density"), on_lattice)
+    check_levels(stages.store, iteration, bands.levels.energy_skn[:, : stages.problem.irreducible])
+    return bands
 
 
 def _relaxed(stages: Stages, guess: np.ndarray, correction: Correction) -> tuple[Ground, Bands]:
@@ -104,7 +115,7 @@ def _stored_mixer(store: RunStore) -> Anderson:
 
 
 def _finish(
-    stages: Stages, ground: Ground, bands: Bands, change: float | None, **arrays: np.ndarray
+    stages: Stages, ground: Ground, bands: Bands, change: float | None, **arrays: Labelled
 ) -> dict[str, Any]:
     summary = {
         "gap": ground.filling.gap,
@@ -117,7 +128,6 @@ def _finish(
         "seconds": stages.runner.take_seconds(),
     }
     energy_skn = bands.levels.energy_skn[:, : stages.problem.irreducible]
-    stages.store.finish_iteration(
-        summary, {"density": ground.density, "energy": energy_skn, **arrays}
-    )
+    arrays |= density_arrays(stages.problem.cell, ground.density)
+    stages.store.finish_iteration(summary, {"energy": energy_array(energy_skn), **arrays})
     return summary

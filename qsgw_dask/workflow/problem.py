@@ -86,12 +86,15 @@ def make_problem(
     settings: Settings,
     cutoffs: Cutoffs | None = None,
     division: Division | None = None,
+    spatial_group: list[Operation] | None = None,
+    offsets: OffsetPoints | None = None,
 ) -> Problem:
+    """A stored run gives all that it has chosen; for a new one the rules choose."""
     assert settings.kmesh and settings.density_kmesh, "resolve_meshes comes first"
-    spatial_group = space_group(crystal)
+    spatial_group = spatial_group or space_group(crystal)
     group = keeping_mesh(keeping_mesh(spatial_group, settings.kmesh), settings.density_kmesh)
     # The offset points follow the true symmetry even when the sums do not use it.
-    offsets = offset_points(crystal, settings.kmesh, group)
+    offsets = offsets or offset_points(crystal, settings.kmesh, group)
     spatial = group if settings.symmetry else group[:1]
     operations = with_time_reversal(spatial) if settings.symmetry else spatial
     mesh = reduce_mesh(settings.kmesh, operations)

@@ -1,6 +1,6 @@
 """A problem as a store describes it, and the Hamiltonian of a stored iteration."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
 from typing import Any
 
@@ -9,13 +9,21 @@ import numpy as np
 from qsgw_dask.accuracy import Cutoffs
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.errors import InputError
+from qsgw_dask.hamiltonian.augmentation import KAPPA_SQUARED
 from qsgw_dask.hamiltonian.cell import Cell, Division
+from qsgw_dask.hamiltonian.species import Recipe
 from qsgw_dask.selfenergy.interpolation import Correction
 from qsgw_dask.settings import PHYSICS, Settings, make_settings
-from qsgw_dask.store.arrays import StoredArray
+from qsgw_dask.spheres.radial import STEP
+from qsgw_dask.store.axes import axis_arrays, read_choices
+from qsgw_dask.store.format_1 import recovered_cell
+from qsgw_dask.store.iterations import density_arrays
 from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.store.vectors import read_array
 from qsgw_dask.workflow.problem import Problem, make_problem
 
+# The part of the basis that no run can choose.
+_CONSTANTS = {"radial_step": STEP, "kappa_squared": KAPPA_SQUARED.tolist()}
 _PACKAGES = ("qsgw-dask", "numpy", "scipy", "dask", "distributed", "zarr", "numba", "spglib", "ase")
 
 
@@ -31,17 +39,18 @@ class Snapshot:
 
 
 def description(problem: Problem) -> dict[str, Any]:
-    """The root attributes of a new store, from which `stored_problem` rebuilds the problem."""
+    """The root attributes and the axes of a new store, from which `stored_problem` rebuilds it."""
     cell = problem.cell
     formula = cell.crystal.formula(empirical=True)
     return {
         "structure": {"formula": formula, **_structure(cell.crystal)},
         "settings": {name: getattr(problem.settings, name) for name in PHYSICS},
         "cutoffs": asdict(cell.cutoffs),
-        "division": asdict(cell.division),
+        "division": _division(cell.division),
         "versions": {name: version(name) for name in _PACKAGES},
         "kpoints": problem.mesh.kpoints_kx.tolist(),
         "weights": problem.mesh.weights_k.tolist(),
+        "axes": axis_arrays(cell, problem.mesh, problem.offsets),
     }
 
 
@@ -56,8 +65,28 @@ def stored_problem(store: RunStore, settings: Settings | None = None) -> Problem
         {int(number): shells for number, shells in stored["cores"].items()},
         tuple(stored["wave_cutoffs"]),
     )
-    settings = settings or make_settings(attributes["settings"])
-    return make_problem(crystal, settings, Cutoffs(**attributes["cutoffs"]), division)
+    given = crystal, settings or make_settings(attributes["settings"])
+    cutoffs = Cutoffs(**attributes["cutoffs"])
+    if store.format == 1:
+        problem = make_problem(*given, cutoffs, division)
+        return replace(problem, cell=recovered_cell(store, problem.cell))
+    if stored["constants"] != _CONSTANTS:
+        raise InputError(
+            f"{store.path} has a basis with {stored['constants']}, which this release cannot make"
+        )
+    miller_gx, group, offsets = read_choices(store.path / "axes", crystal)
+    recipes = {int(number): Recipe(**each) for number, each in stored["recipes"].items()}
+    division = replace(
+        division, recipes=recipes, box_cutoff=stored["box_cutoff"], miller_gx=miller_gx
+    )
+    return make_problem(*given, cutoffs, division, group, offsets)
+
+
+def _division(division: Division) -> dict[str, Any]:
+    """The Miller indices are among the axes."""
+    attribute = asdict(replace(division, miller_gx=None))
+    del attribute["miller_gx"]
+    return attribute | {"constants": _CONSTANTS}
 
 
 def check_same_physics(store: RunStore, crystal: Crystal, settings: Settings) -> None:
@@ -101,14 +130,13 @@ def has_reference(store: RunStore) -> bool:
 
 
 def save_reference(store: RunStore, cell: Cell, density: np.ndarray, fermi: float) -> None:
-    StoredArray(store.group("reference") / "density").save(density)
+    store.save("reference", density_arrays(cell, density))
     store.update(reference_fermi=fermi)
 
 
 def read_reference(store: RunStore, cell: Cell) -> tuple[np.ndarray, float]:
     """The density and the Fermi level that fix the radial functions."""
-    density = StoredArray(store.path / "reference" / "density").read()
-    return density, store.attributes()["reference_fermi"]
+    return read_array(store.path / "reference", "density"), store.attributes()["reference_fermi"]
 
 
 def snapshot(store: RunStore, problem: Problem, iteration: int) -> Snapshot:

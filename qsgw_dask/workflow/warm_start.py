@@ -1,12 +1,13 @@
 """The ΔVxc of another run of the same crystal, carried to this run's mesh and basis."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.hamiltonian.basis import Basis, make_basis, overlap_between
-from qsgw_dask.hamiltonian.model import Model
+from qsgw_dask.hamiltonian.model import Model, potential_change
 from qsgw_dask.selfenergy.interpolation import (
     Correction,
     LatticeCorrection,
@@ -17,13 +18,21 @@ from qsgw_dask.selfenergy.interpolation import (
     window_size,
 )
 from qsgw_dask.store.checked import CheckedStore
+from qsgw_dask.store.levels import check_levels, gamma_levels
+from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.problem import Problem
 from qsgw_dask.workflow.restore import Snapshot, other_structure, snapshot, stored_problem
 from qsgw_dask.workflow.stages import Stages, model_of
 from qsgw_dask.workflow.tasks import constant, task
 
 
-def read_source(path: Path, problem: Problem, out: Path) -> Snapshot:
+class Source(NamedTuple):
+    store: RunStore
+    iteration: int
+    state: Snapshot
+
+
+def read_source(path: Path, problem: Problem, out: Path) -> Source:
     """The last iteration of the run in `path`, if `problem` can start from it."""
     if path.resolve() == out.resolve():
         raise InputError(f"warm_start and the output are both {path}; choose another output")
@@ -31,26 +40,32 @@ def read_source(path: Path, problem: Problem, out: Path) -> Snapshot:
     store.check_hamiltonian()
     if what := other_structure(store, problem.cell.crystal):
         raise InputError(f"cannot start from {path}: it holds a run with {what}")
-    source, last = stored_problem(store), len(store.history) - 1
-    if last < 1 or source.settings.fraction == 0:
+    last = len(store.history) - 1
+    if last < 1 or store.attributes()["settings"]["fraction"] == 0:
         raise InputError(f"cannot start from {path}: it has no ΔVxc")
-    if source.cell.division.radii != problem.cell.division.radii:
-        raise InputError(f"cannot start from {path}: its spheres have other radii")
-    return snapshot(store, source, last)
+    source = stored_problem(store)
+    for own, other in zip(problem.cell.species_a, source.cell.species_a, strict=True):
+        # Another processor rounds the same rule in another way.
+        if len(own.mesh) != len(other.mesh) or abs(own.radius - other.radius) > 1e-7:
+            raise InputError(f"cannot start from {path}: its spheres have other radii")
+    return Source(store, last, snapshot(store, source, last))
 
 
-def borrowed_correction(stages: Stages, source: Snapshot) -> Correction:
+def borrowed_correction(stages: Stages, source: Source) -> Correction:
     """Scaled to this run's fraction."""
     problem = stages.problem
     with stages.runner.stage("warm_start"):
-        given = task("warm_start", _rebuilt, constant("warm_start", source))
+        state = constant("warm_start", source.state)
+        given = task("warm_start", _rebuilt, state)
         points = [
             task("warm_start", _carried, given, stages.model, basis)
             for basis in stages.bases[: problem.irreducible]
         ]
         joined = task("ΔVxc", make_correction, points, problem.mesh.weights_k)
-        [correction] = stages.runner.compute([joined], points)
-    scale = problem.settings.fraction / source.problem.settings.fraction
+        levels = task("warm_start", _levels, given, state)
+        correction, energy_skn = stages.runner.compute([joined, levels], points)
+    check_levels(source.store, source.iteration, energy_skn)
+    scale = problem.settings.fraction / source.state.problem.settings.fraction
     return Correction(scale * correction.constant_s, scale * correction.matrix_skcc)
 
 
@@ -58,6 +73,11 @@ def _rebuilt(source: Snapshot) -> tuple[Model, LatticeCorrection]:
     assert source.correction is not None
     model = model_of(source.problem.cell, source.reference, source.reference_fermi)
     return model, to_lattice(model, source.problem.mesh, source.correction)
+
+
+def _levels(given: tuple[Model, LatticeCorrection], source: Snapshot) -> np.ndarray:
+    model, correction = given
+    return gamma_levels(model, potential_change(model, source.density), correction)
 
 
 def _carried(

@@ -19,7 +19,7 @@ from qsgw_dask.hamiltonian.occupations import Filling, fill_tetrahedra
 from qsgw_dask.screening.frequencies import Frequencies
 from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.settings import Settings
-from qsgw_dask.store.arrays import StoredArray
+from qsgw_dask.store.levels import check_levels
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.clusters.connection import (
     check_workers,
@@ -32,7 +32,7 @@ from qsgw_dask.workflow.modes_graph import Modes
 from qsgw_dask.workflow.pairs import Step
 from qsgw_dask.workflow.planning.planner import plan_blocks
 from qsgw_dask.workflow.problem import Problem, make_problem
-from qsgw_dask.workflow.restore import snapshot, stored_problem
+from qsgw_dask.workflow.restore import save_reference, snapshot, stored_problem
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.selfenergy_graph import partial_graph
 from qsgw_dask.workflow.stages import Stages
@@ -146,8 +146,8 @@ def revisit(
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix=".qsgw-", dir=beside))
         scratch = RunStore(Path(folder))
-        scratch.create({"reference_fermi": stored.reference_fermi})
-        StoredArray(scratch.group("reference") / "density").save(stored.reference)
+        scratch.create({})
+        save_reference(scratch, cell, stored.reference, stored.reference_fermi)
         connected = stack.enter_context(connect(settings, client))
         check_workers(connected, scratch.path)
         blocks = plan_blocks(planned, *cluster_resources(connected, settings))
@@ -156,4 +156,6 @@ def revisit(
         given = stored.correction
         correction = None if given is None else stages.on_lattice(given, original.mesh)
         bands = stages.states(stored.density, correction)
+        # Every mesh begins with Γ.
+        check_levels(store, iteration, bands.levels.energy_skn[:, :1])
         yield Revisit(stages, bands, stages.product_bases(bands), stored.density, iteration)

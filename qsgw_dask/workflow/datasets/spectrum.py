@@ -31,6 +31,7 @@ from qsgw_dask.selfenergy.interpolation import (
     symmetrised,
     to_lattice,
 )
+from qsgw_dask.store.levels import check_levels, gamma_levels
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.density_graph import DensityLoop
 from qsgw_dask.workflow.problem import Problem
@@ -192,17 +193,26 @@ def stored_spectrum(store: RunStore, iteration: int, fraction: float | None) -> 
         raise InputError(f"iteration {iteration} of {store.path} has no ΔVxc to take a fraction of")
     state = snapshot(store, problem, iteration)
     model = model_of(cell, state.reference, state.reference_fermi)
-    density, correction = state.density, None
-    if state.correction is not None and own:
-        scaled = Correction.of(state.correction.vector() * (fraction / own), _shape(problem))
-        correction = to_lattice(model, problem.mesh, symmetrised(model, problem.mesh, scaled))
-    if fraction != own:
-        shared = constant("model", model), constant("core", core_density(cell))
-        loop = DensityLoop(Runner(None), cell, *shared, problem.density_mesh, _BATCH)
-        density = loop.converge(density, constant("ΔVxc", correction)).density
-    potential = effective_potential(cell, field_from_vector(cell, density))
-    operator = potential_change(model, density)
-    return Spectrum(problem, iteration, fraction, model, potential, operator, correction)
+
+    def scaled(share: float) -> LatticeCorrection | None:
+        if state.correction is None or not own:
+            return None
+        given = Correction.of(state.correction.vector() * (share / own), _shape(problem))
+        return to_lattice(model, problem.mesh, symmetrised(model, problem.mesh, given))
+
+    def spectrum(density: np.ndarray, correction: LatticeCorrection | None) -> Spectrum:
+        potential = effective_potential(cell, field_from_vector(cell, density))
+        operator = potential_change(model, density)
+        return Spectrum(problem, iteration, fraction, model, potential, operator, correction)
+
+    stored = spectrum(state.density, scaled(own))
+    check_levels(store, iteration, gamma_levels(model, stored.operator, stored.correction))
+    if fraction == own:
+        return stored
+    correction = scaled(fraction)
+    shared = constant("model", model), constant("core", core_density(cell))
+    loop = DensityLoop(Runner(None), cell, *shared, problem.density_mesh, _BATCH)
+    return spectrum(loop.converge(state.density, constant("ΔVxc", correction)).density, correction)
 
 
 def _shape(problem: Problem) -> tuple[int, int]:
