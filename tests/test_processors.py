@@ -13,7 +13,7 @@ import pytest
 from ase.build import bulk
 from ase.io import read
 from processors import mixed_client, on, order_of_format_1, processors, write_format_1
-from workflow_runs import MEV, boron_nitride, client_in_process, contents
+from workflow_runs import MEV, client_in_process, contents, slow, without_symmetry
 
 import qsgw_dask
 from qsgw_dask import CalculationError
@@ -26,22 +26,11 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 SETTINGS = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (4, 4, 4)}
 
 
-def without_symmetry():
-    """P1 in a cubic lattice: large shells of G, and only time reversal to relate their members."""
-    atoms = boron_nitride()
-    atoms.positions[1] += 0.11, 0.05, -0.08
-    return atoms
-
-
 CRYSTALS = {
     "InAs": (EXAMPLES / "InAs.vasp", SETTINGS),
     "Fe": (EXAMPLES / "Fe.vasp", SETTINGS | {"moments": [2.2]}),
     "P1": (without_symmetry(), SETTINGS | {"density_kmesh": (2, 2, 2)}),
 }
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def run(name, out, iterations, **more):
@@ -131,8 +120,8 @@ def stores(machines, tmp_path_factory):
 # The second processor is the next older one, or the oldest, which has no fused multiply-add.
 CASES = [
     ("InAs", 1),
-    ("Fe", -1),
-    ("P1", -1),
+    slow("Fe", -1),
+    slow("P1", -1),
     slow("InAs", -1),
     slow("Fe", 1),
     slow("P1", 1),
@@ -199,7 +188,8 @@ def test_another_processor_gives_the_same_of_every_result(machines, stores, name
             assert error <= 1e-3 * size + 1e-9
 
 
-@pytest.mark.parametrize("name", ["Fe", slow("InAs"), slow("P1")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CRYSTALS)
 def test_another_processor_takes_a_warm_start(machines, stores, tmp_path, name):
     expected = on(machines[0], run, name, tmp_path / "same.zarr", 1, warm_start=stores(name).one)
     found = on(machines[-1], run, name, tmp_path / "other.zarr", 1, warm_start=stores(name).old)

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
+import pytest
 from ase.build import bulk
 from distributed import Client, LocalCluster
 
@@ -23,6 +24,13 @@ _FOLDER = tempfile.TemporaryDirectory(prefix="qsgw-workflow-")
 
 def boron_nitride():
     return bulk("BN", "zincblende", a=3.615)
+
+
+def without_symmetry():
+    """P1 in a cubic lattice: large shells of G, and only time reversal to relate their members."""
+    atoms = boron_nitride()
+    atoms.positions[1] += 0.11, 0.05, -0.08
+    return atoms
 
 
 def structure_file(folder):
@@ -69,6 +77,10 @@ def copy_of(run, folder):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def qsgw(*arguments):
