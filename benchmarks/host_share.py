@@ -14,6 +14,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 from distributed import Client
+from threadpoolctl import threadpool_limits
 
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow import stages, tasks
@@ -31,6 +32,8 @@ _ONCE = {"_coulomb", "_partial_strength", "_modes", "_chain"}
 def _watch(dask_worker) -> None:
     from stand_in import device_time
 
+    # Only this thread is timed, so it has to do all of the work.
+    threadpool_limits(1)
     call, dask_worker.outside = tasks._with_room, Counter()
 
     def timed(function, *arguments):

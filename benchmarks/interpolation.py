@@ -10,15 +10,15 @@ then interpolated, and at each test point itself. Insulators without spin only.
 import argparse
 import shutil
 import tempfile
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from qsgw_dask.crystal.symmetry import little_group
+from qsgw_dask.crystal.symmetry import Operation, little_group
 from qsgw_dask.hamiltonian.basis import local_hamiltonian, make_basis
 from qsgw_dask.hamiltonian.model import potential_change
-from qsgw_dask.hamiltonian.states import make_states
+from qsgw_dask.hamiltonian.states import States, make_states
 from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
 from qsgw_dask.selfenergy.interpolation import interpolate, window_size
@@ -35,6 +35,22 @@ from qsgw_dask.workflow.selfenergy_graph import xc_operator
 from qsgw_dask.workflow.sigma_sums import partial_sigma
 from qsgw_dask.workflow.stages import Stages
 from qsgw_dask.workflow.tasks import task
+
+
+@dataclass(frozen=True, eq=False)
+class OffMeshPair(Pair):
+    """Its states take the places of the first and the last point of the mesh."""
+
+    lower: States
+    upper: States
+    turns: tuple[Operation, Operation]
+
+    k = 0
+    upper_k = -1
+    lower_turn = property(lambda pair: pair.turns[0])
+    upper_turn = property(lambda pair: pair.turns[1])
+    lower_n = property(lambda pair: pair.lower.energy_n)
+    upper_t = property(lambda pair: pair.upper.energy_n)
 
 
 def points_between(shape):
@@ -74,6 +90,7 @@ def direct_difference(context, levels, iteration, heads, density, given, kpoint)
         return solved[-1], operations[0]
 
     basis, local_bb, states = solve(kpoint, True)
+    levels = replace(levels, window_ks=np.array([[len(states.masked)]]))
     total, contour = 0, Contour(levels.frequencies, tabulated=True)
     for q, qpoint in enumerate(mesh.kpoints_kx):
         # The star of k, reduced by the little group of q.
@@ -81,20 +98,16 @@ def direct_difference(context, levels, iteration, heads, density, given, kpoint)
         images = np.rint((kpoint @ actions)[:, None, None] @ own * 10**6).astype(int) % 10**6
         label = (images[:, :, 0] @ np.array([10**12, 10**6, 1])).min(axis=1)
         _, first, count = np.unique(label, return_index=True, return_counts=True)
-        pairs = [
-            Pair(
-                0,
-                n / len(actions) * mesh.weights_k[0],
-                0,
-                states,
-                operations[i],
-                0,
-                *reach(kpoint @ actions[i] + qpoint),
-            )
-            for i, n in zip(first, count, strict=True)
-        ]
-        batch = Batch(context, levels, Place(context.token, iteration, q, 0, ()), pairs)
-        total += partial_sigma(batch, contour, slice(0, len(contour)))[0, 0]
+        for i, n in zip(first, count, strict=True):
+            upper, turn = reach(kpoint @ actions[i] + qpoint)
+            place, weight = Place(context.token, iteration, q, 0, ()), n / len(actions)
+            batch = Batch(context, levels, place, {0: states, -1: upper}, ())
+            shared = context.problem, context.blocks, levels, context.problem.transfers[q], 0, 0
+            turns = operations[i], turn
+            vars(batch)["pairs"] = [
+                OffMeshPair(*shared, weight * mesh.weights_k[0], states, upper, turns)
+            ]
+            total += partial_sigma(batch, contour, slice(0, len(contour)))[0, 0]
     occupation_n, core_a = levels.occupation_skn[0, 0], core_exchange_matrices(model)
     xc = xc_operator(context, density)
     terms = static_terms(model, states, operations, total, heads, occupation_n, core_a, xc)
