@@ -26,7 +26,7 @@ def array_namespace(array: Array) -> Any:
     return np if isinstance(array, np.ndarray) else _standard_namespace(array)
 
 
-def to_device(host: np.ndarray, device: str) -> Array:
+def to_device(host: Array, device: str) -> Array:
     """CuPy is imported here, in the worker, after dask-cuda has given that worker its GPU."""
     return host if device == "cpu" else importlib.import_module("cupy").asarray(host)
 

@@ -3,11 +3,13 @@
 BN has no centre of inversion and a gap; iron has one, and is a spin-polarised metal.
 """
 
+import re
 import shutil
 import tempfile
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -15,6 +17,8 @@ from ase.build import bulk
 from stand_in import Transfers, stand_in_gpu
 from workflow_runs import MEV, SMALL, boron_nitride, client_in_process
 
+from qsgw_dask.selfenergy.static import TERMS
+from qsgw_dask.store.arrays import StoredArray
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
 from qsgw_dask.workflow.cycle import cycle
@@ -24,14 +28,14 @@ from qsgw_dask.workflow.problem import make_problem
 from qsgw_dask.workflow.restore import description
 from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.stages import Stages
+from qsgw_dask.workflow.tensor_trial import LARGEST_ERROR
 
 CRYSTALS = {"BN": (boron_nitride(), {}), "Fe": (bulk("Fe", a=2.87), {"moments": [2.5]})}
 WHOLE = dict.fromkeys(
     ("spectra", "pairs", "bands", "mixed", "modes", "frequencies", "contour"), 999
 )
-# The first task of a stage may start out of turn. The modes are then sent again for Π, and the
-# modes, the Coulomb basis, W and the contour for Σ.
-ONE_RELOAD = 5
+# A hundred roundings in single precision, or a fiftieth of one in TF32.
+SINGLE = {"rtol": 1e-5, "atol": 0.02 * MEV}
 _FOLDER = tempfile.TemporaryDirectory(prefix="qsgw-device-")
 each_crystal = pytest.mark.parametrize("name", CRYSTALS)
 
@@ -44,6 +48,9 @@ class Outcome:
     correction: np.ndarray
     dielectric: np.ndarray
     transfers: Transfers
+    read: set
+    written: set
+    tensor: bool
 
 
 @cache
@@ -58,7 +65,8 @@ def start(name):
 
 
 @cache
-def gw_step(name, device, precision="double", exact=False, keep=(), **block_sizes):
+def gw_step(name, device, precision="double", exact=False, keep=(), limit=np.inf, **block_sizes):
+    """`limit` is the error in the trial up to which mixed precision takes TF32."""
     problem, origin = start(name)
     changed = {"device": device, "precision": precision, "exact": exact, "keep": keep}
     problem = replace(problem, settings=replace(problem.settings, **changed))
@@ -68,6 +76,8 @@ def gw_step(name, device, precision="double", exact=False, keep=(), **block_size
         tempfile.TemporaryDirectory() as folder,
         stand_in_gpu() as transfers,
         client_in_process() as client,
+        patch("qsgw_dask.workflow.stages.LARGEST_ERROR", limit),
+        patch.object(StoredArray, "read", autospec=True, side_effect=StoredArray.read) as read,
     ):
         store = RunStore(shutil.copytree(origin.path, Path(folder) / name))
         stages, density = Stages(Runner(client), problem, blocks, store), store.read(0, "density")
@@ -75,8 +85,12 @@ def gw_step(name, device, precision="double", exact=False, keep=(), **block_size
         modes, step = stages.product_bases(bands), stages.step(bands, 0)
         dielectric = stages.screening(step, modes)
         update = stages.self_energy(step, dielectric, density)
+        large = store.path / "arrays"
+        paths = (call.args[0].path for call in read.call_args_list)
+        names = {each.relative_to(large).parts[0] for each in paths if large in each.parents}
+        written = {each.relative_to(large).parts[0] for each in large.rglob("c")}
     sigma, correction = HARTREE * update.diagonal_xskn, HARTREE * update.correction.vector()
-    return Outcome(sigma, correction, dielectric, transfers)
+    return Outcome(sigma, correction, dielectric, transfers, names, written, step.tensor)
 
 
 def assert_same(found, expected, tolerance=0.001 * MEV):
@@ -101,23 +115,61 @@ def test_more_batches_need_no_more_transfers(name, sizes):
     whole, split = gw_step(name, "gpu"), gw_step(name, "gpu", **sizes)
     assert_same(split, whole)
     grown = split.transfers.sites - whole.transfers.sites
-    assert grown.total() <= ONE_RELOAD, grown
+    # A task that starts out of turn sends the few weights of the contour again.
+    assert set(grown) <= {("upload", "correlation.py:contour_matrices")}
     assert split.transfers.downloads == whole.transfers.downloads
     assert split.transfers.download_bytes == whole.transfers.download_bytes
 
 
+def test_w_stays_on_the_device_if_there_is_room_and_pi_is_never_written():
+    roomy, full = gw_step("BN", "gpu"), gw_step("BN", "gpu", resident=0)
+    assert_same(full, roomy)
+    assert roomy.written == full.written == {"coulomb", "modes", "hermitian_w", "epsilon", "sigma"}
+    assert (roomy.read, full.read) == (set(), {"coulomb", "modes", "hermitian_w"})
+    assert roomy.transfers.upload_bytes < full.transfers.upload_bytes / 2
+
+
 @each_crystal
-def test_tf32_is_within_the_error_of_the_paper(name):
+def test_tf32_is_within_the_error_of_the_paper_and_spares_exchange(name):
     rounded, double = gw_step(name, "gpu", "mixed"), gw_step(name, "cpu")
-    error = (rounded.sigma - double.sigma)[:, double.sigma.any(axis=0)].sum(axis=0)
-    assert 0.05 * MEV < np.sqrt(np.mean(error**2)) < 6 * MEV
+    error = (rounded.sigma - double.sigma)[:, double.sigma.any(axis=0)]
+    assert rounded.tensor
+    assert 0.05 * MEV < np.sqrt(np.mean(error.sum(axis=0) ** 2)) < 6 * MEV
+    exchange = TERMS.index("sigma_x")
+    np.testing.assert_allclose(rounded.sigma[exchange], double.sigma[exchange], **SINGLE)
+    np.testing.assert_allclose(rounded.dielectric, double.dielectric, rtol=1e-3)
 
 
-def test_blocks_of_modes_and_frequencies_and_kept_arrays_with_tf32_asked_for():
-    """CUPY_TF32 in the environment must leave double precision alone."""
+def test_a_failed_trial_gives_a_notice_and_full_single_precision(capsys):
+    found = gw_step("BN", "gpu", "mixed", limit=0.05 * MEV / HARTREE)
+    assert re.search(r"TF32 moves a state by [\d.]+ meV in a trial", capsys.readouterr().err)
+    assert not found.tensor
+    np.testing.assert_allclose(found.sigma, gw_step("BN", "cpu").sigma, **SINGLE)
+
+
+def test_the_trial_finds_tensor_cores_that_cut_off_their_factors(monkeypatch):
+    usual = {"precision": "mixed", "limit": 2 * LARGEST_ERROR}
+    assert gw_step.__wrapped__("BN", "gpu", **usual).tensor
+
+    def cut_off(array):
+        return (np.array(array, order="C").view(np.uint32) & 0xFFFFE000).view(array.dtype)
+
+    monkeypatch.setattr("stand_in_blas.round_to_tf32", cut_off)
+    assert not gw_step.__wrapped__("BN", "gpu", **usual).tensor
+
+
+def test_blocks_of_modes_and_frequencies_and_kept_arrays():
     sizes = {"modes": 40, "frequencies": 16, "contour": 32}
     found = gw_step("BN", "gpu", keep=("z", "pi", "w"), **sizes)
     assert_same(found, gw_step("BN", "cpu"))
+    assert {"z", "pi", "w"} <= found.written
+
+
+@each_crystal
+def test_slices(name, monkeypatch):
+    expected = gw_step(name, "cpu")
+    monkeypatch.setattr("qsgw_dask.products.interstitial._LEAST_GAIN", 0)
+    assert_same(gw_step.__wrapped__(name, "gpu"), expected)
 
 
 def test_the_exact_route():

@@ -98,7 +98,7 @@ def test_long_sums_on_tensor_cores_are_not_too_small():
 @each_type
 @pytest.mark.parametrize("width", [1, 1500])
 def test_gathering_and_scattering(kind, width):
-    source, row_x = random(kind, 9, width), np.array([7, 0, 3, 8])
+    source, row_x = random(kind, 9, width), np.array([7, 0, 3, 8], np.int32)
     weight_x = random(kind.lower(), 4)
     assert_close(backend.take_rows(up(source), up(row_x)), source[row_x])
     taken = backend.take_rows(up(source), up(row_x), up(weight_x))

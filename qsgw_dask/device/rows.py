@@ -9,7 +9,7 @@ _THREADS, _EACH = 256, 4
 _BODY = """
 extern "C" __global__ void {name}(
     {real}* __restrict__ target, const {real}* __restrict__ source,
-    const long long* __restrict__ row_x, const {real}* __restrict__ weight_x, long long width)
+    const int* __restrict__ row_x, const {real}* __restrict__ weight_x, long long width)
 {{
     const long long x = blockIdx.x, row = row_x[x];
     const {real} weight = weight_x ? weight_x[x] : 1;
@@ -55,7 +55,7 @@ def source_code(name: str, real: str) -> str:
 def _launch(name: str, target: Any, source: Any, row_x: Any, weight_x: Any) -> None:
     kind, arrays = target.dtype.char.lower(), [target, source, row_x]
     sound = source.dtype == target.dtype and source.shape[1:] == target.shape[1:]
-    sound &= row_x.dtype == np.int64 and len(row_x) == len(target if name == "gather" else source)
+    sound &= row_x.dtype == np.int32 and len(row_x) == len(target if name == "gather" else source)
     if weight_x is not None:
         sound &= weight_x.dtype.char == kind and len(weight_x) == len(row_x)
         arrays.append(weight_x)

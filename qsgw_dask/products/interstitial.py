@@ -159,7 +159,7 @@ def _sliced(
     if space.conjugation is not None:
         back_mz = ((1 + 1j) * back_mz).real if route.real else (1 + 1j) * back_mz
     source_gg = _difference_rows(left_gx, right_gx, outer_gx, right_zgt)
-    tables = back_mz, level_g * len(outer_gx) + outer_g
+    tables = back_mz, (level_g * len(outer_gx) + outer_g).astype(np.int32)
     return Sliced(left_zgn.conj(), right_zgt, source_gg, *(like(x, right_zgt) for x in tables))
 
 

@@ -83,7 +83,9 @@ class Weights:
         c_x = self.c_x[kept] - frequencies.start
         return Weights(self.n_x[kept], self.t_x[kept], c_x, self.weight_x[kept])
 
-    def in_blocks(self, blocks: Sequence[slice], count: int) -> SortedWeights:
+    def in_blocks(
+        self, blocks: Sequence[slice], count: int, precision: type = float
+    ) -> SortedWeights:
         """For consecutive blocks of t, and `count` frequencies."""
         edge_b = np.array([*(each.start for each in blocks), blocks[-1].stop])
         block_x = np.searchsorted(edge_b, self.t_x, side="right") - 1
@@ -93,4 +95,5 @@ class Weights:
         starts = np.searchsorted(key_x[order], np.arange(len(blocks) * count + 1))
         pair_x = self.n_x * np.diff(edge_b)[block_x] + self.t_x - edge_b[block_x]
         starts_bc = starts[count * np.arange(len(blocks))[:, None] + np.arange(count + 1)]
-        return SortedWeights(blocks, pair_x[order], self.weight_x[order], starts_bc)
+        weight_x = self.weight_x.astype(np.finfo(precision).dtype, copy=False)
+        return SortedWeights(blocks, pair_x.astype(np.int32)[order], weight_x[order], starts_bc)

@@ -7,7 +7,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from qsgw_dask.backend import Array, aligned, array_namespace, like, padded, to_device, to_host
+from qsgw_dask.backend import Array, aligned, array_namespace, padded, to_device, to_host
 from qsgw_dask.device.cache import CACHE
 from qsgw_dask.hamiltonian.bloch_space import BlochSpace
 from qsgw_dask.products.coulomb import product_space
@@ -51,7 +51,9 @@ class Context:
 
     def on_device(self, array: Array) -> Array:
         """In the precision of the large products."""
-        return like(array, to_device(np.empty(0, self.problem.dtype), self.device))
+        kind = np.dtype(self.problem.dtype)
+        moved = to_device(array, self.device)
+        return moved.astype(kind if moved.dtype.kind == "c" else np.finfo(kind).dtype, copy=False)
 
     def kept(self, key: tuple[object, ...], make: Callable[[], Array]) -> Array:
         """What `make` gives; a GPU may still have it from the last time."""

@@ -52,7 +52,8 @@ def partial_sigma(batch: Batch, contour: Contour, block: slice) -> Partial:
 def sigma_weights(pair: Pair, contour: Contour, block: slice) -> SortedWeights:
     count, occupation_t = _count(pair), padded(_filled(pair), pair.upper_t.shape)
     weights = pair_weights(contour, pair.lower_n[:count], pair.upper_t, occupation_t)
-    return weights.within(block).in_blocks(sigma_blocks(pair, count), block.stop - block.start)
+    layout = sigma_blocks(pair, count), block.stop - block.start, pair.problem.dtype
+    return weights.within(block).in_blocks(*layout)
 
 
 def sigma_blocks(pair: Pair, count: int) -> list[slice]:

@@ -79,7 +79,7 @@ def spectrum_weights(pair: Pair, kernel_jx: np.ndarray | None) -> SpectrumWeight
     )
     weight_ntx = weight_ntj if kernel_jx is None else weight_ntj @ kernel_jx
     weights, heads = amplitudes(weight_ntx, first), None
-    layout = pair.band_blocks(lowest, first), weight_ntx.shape[2]
+    layout = pair.band_blocks(lowest, first), weight_ntx.shape[2], problem.dtype
     # The optical spectrum of a metal needs this. Across a gap a constant Z converges faster.
     if transfer.offset and levels.frequencies.positive and levels.metallic and kernel_jx is None:
         q = float(np.linalg.norm(transfer.qpoint @ problem.cell.crystal.reciprocal))
