@@ -20,7 +20,7 @@ from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.store.vectors import read_array
 from qsgw_dask.units import HARTREE
 
-# Of the largest coefficient; single precision leaves a density real to a tenth of this.
+# Of the largest coefficient; the noise of single precision in a density is far below this.
 _NOISE = 1e-6
 # Most candidates fail among so many plane waves, however large the cell.
 _FIRST_WAVES = 1000
