@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from workflow_runs import MEV, boron_nitride, contents, copy_of, shared_run, slow, small_run
+from workflow_runs import MEV, boron_nitride, contents, copy_of, shared_run, small_run
 
 from qsgw_dask import CalculationError
 from qsgw_dask.crystal.lattice import points_within
@@ -42,6 +42,7 @@ def test_shares_of_sigma_in_another_gauge_are_computed_again(stopped, tmp_path, 
     assert_undisturbed(small_run(boron_nitride(), shutil.copytree(stopped, tmp_path / "run")))
 
 
+@pytest.mark.slow
 def test_modes_in_another_mixed_basis_are_computed_again(stopped, tmp_path, monkeypatch):
     def other_order(basis, radius, centre):
         return -points_within(basis, radius, -centre)
@@ -50,7 +51,8 @@ def test_modes_in_another_mixed_basis_are_computed_again(stopped, tmp_path, monk
     assert_undisturbed(small_run(boron_nitride(), shutil.copytree(stopped, tmp_path / "run")))
 
 
-@pytest.mark.parametrize("losses", [1, slow(3)])
+@pytest.mark.slow
+@pytest.mark.parametrize("losses", [1, 3])
 def test_sigma_is_computed_again_if_its_states_change_meanwhile(
     stopped, tmp_path, monkeypatch, losses
 ):

@@ -129,7 +129,7 @@ CASES = [
 ONCE_EACH = [("InAs", 1), slow("Fe", -1), slow("P1", -1)]
 
 
-@pytest.mark.parametrize("stored", ["one", "old"], ids=["format 2", "format 1"])
+@pytest.mark.parametrize("stored", [slow("one"), "old"], ids=["format 2", "format 1"])
 @pytest.mark.parametrize(("name", "other"), CASES)
 def test_another_processor_resumes_a_run(machines, stores, tmp_path, name, other, stored):
     path = shutil.copytree(getattr(stores(name), stored), tmp_path / "run.zarr")
@@ -165,6 +165,7 @@ def test_workers_on_different_processors_share_a_run(machines, stores, tmp_path,
     assert_same_run(path, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "other"), CASES)
 def test_another_processor_gives_the_same_bands(machines, stores, name, other):
     expected, before = on(machines[0], bands, stores(name).one), contents(stores(name).old)

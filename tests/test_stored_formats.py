@@ -150,6 +150,7 @@ def test_a_hamiltonian_that_does_not_give_its_stored_levels_is_refused(tmp_path,
         uses[use]()
 
 
+@pytest.mark.slow
 def test_warm_start_takes_radii_that_were_rounded_in_another_way(tmp_path):
     store = RunStore(copy_of(shared_run(1), tmp_path))
     division = store.attributes()["division"]
