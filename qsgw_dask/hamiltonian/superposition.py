@@ -16,8 +16,9 @@ def superpose(cell: Cell, charges_ar: Sequence[np.ndarray]) -> Field:
     interstitial and all spheres, and the remainder is added on its own site.
     """
     grid, lmax = cell.grid, cell.cutoffs.lmax
+    # Within a shell the lengths rise and fall by rounding, and the sums need each in one piece.
     lengths, first, shell_g = np.unique(
-        np.round(grid.length_g, 9), return_index=True, return_inverse=True
+        np.round(np.maximum.accumulate(grid.length_g), 9), return_index=True, return_inverse=True
     )
     # The logarithmic mesh is too coarse for the oscillating transform, far out.
     even_r = np.arange(0.025, 25.0, 0.05)

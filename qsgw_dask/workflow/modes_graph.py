@@ -15,6 +15,7 @@ from qsgw_dask.backend import (
     like,
     padded,
 )
+from qsgw_dask.hamiltonian.multiplets import DEGENERACY
 from qsgw_dask.products.coulomb import CoulombTables, coulomb_basis, coulomb_tables
 from qsgw_dask.products.symmetry import Chain, function_chain, outer_average
 from qsgw_dask.screening.polarisation import mode_weights, screening_modes
@@ -77,10 +78,12 @@ def _partial_strength(batch: Batch, share: float) -> Array:
     It chooses the modes for the whole run, so it never takes TF32.
     """
     levels, spins = batch.levels, batch.context.problem.cell.spins
+    # Where two bands touch, the Fermi level lies on their multiplet, which then counts as full.
+    divide = levels.divide + DEGENERACY / 2
     total_ii: Array = None
     for pair in batch.pairs:
         lower_n, upper_t = pair.lower_n, pair.upper_t
-        lowest, first = (int(np.searchsorted(each, levels.divide)) for each in (lower_n, upper_t))
+        lowest, first = (int(np.searchsorted(each, divide)) for each in (lower_n, upper_t))
         if lowest == 0:
             continue
         products, scale = batch.products(pair, lowest), pair.weight / share * 2 / spins
