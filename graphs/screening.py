@@ -18,11 +18,12 @@ from qsgw_dask.workflow.runner import Runner
 from qsgw_dask.workflow.screening_graph import screening_graph
 
 NOTES = {
-    "create": "empty arrays",
+    "create": "an empty array",
     "Z+ImΠ": "one k-batch: Z,\nthen Σ w Z Z*",
     "sum": "over k",
-    "Hilbert": "Im Π → Π(ω),\ninto arrays/pi",
-    "W": "one ω-block: symmetrise,\nWc = (1 − Π)⁻¹ − 1",
+    "ImΠ": "the whole matrices",
+    "W": "one ω-block: Im Π → Π(ω),\nsymmetrise, Wc = (1 − Π)⁻¹ − 1",
+    "write": "its Hermitian part",
     "ε": "symmetrise, invert,\ntake the head",
     "join": "ε(0), for the\nhead of W",
 }
@@ -38,10 +39,10 @@ lines = [
     node("states", "states", "at k and k + q,\nheld by the workers", HELD),
     *frame(
         f"one of the {count} irreducible q",
-        [*each_task(on_mesh, NOTES), node("w", "arrays/w", "Zarr", STORED)],
+        [*each_task(on_mesh, NOTES), node("w", "arrays/hermitian_w", "Zarr", STORED)],
     ),
     *frame("the offset point near Γ", each_task(offset, NOTES)),
     *(edge("states", key) for key in named(on_mesh | offset, "Z+ImΠ")),
-    *(edge(key, "w", INDIRECT) for key in named(on_mesh, "W")),
+    *(edge(key, "w", INDIRECT) for key in named(on_mesh, "write")),
 ]
 draw(__file__, "Screening: silicon, 2×2×2. Each blue box is a task.", lines)

@@ -35,7 +35,9 @@ places = [
     for batch in range(count)
 ]
 notes, lines = dict(NOTES), ["rankdir=LR"]
-lines += [node(f"w{q}", "arrays/w", f"Zarr, q {q}", STORED) for q in range(len(batches_q))]
+lines += [
+    node(f"w{q}", "arrays/hermitian_w", f"Zarr, q {q}", STORED) for q in range(len(batches_q))
+]
 for part, (q, block, batch) in zip(partials, places, strict=True):
     notes[part.key] = f"q {q}, ω-block {block}, k-batch {batch}"
     lines.append(edge(f"w{q}", part.key, INDIRECT))

@@ -121,7 +121,7 @@ def test_a_chunk_that_is_lost_during_a_step_stops_it(tmp_path, monkeypatch):
     assert_undisturbed(small_run(boron_nitride(), store), 1)
 
 
-@pytest.mark.parametrize("writes", [0, 12, 30, 45, 60, 68])
+@pytest.mark.parametrize("writes", [0, 15, 30, 60, 70, 85])
 def test_a_full_disk_is_reported_and_loses_nothing(tmp_path, monkeypatch, writes):
     store, count, write = copy_of(shared_run(0), tmp_path), itertools.count(), LocalStore._set
     shared_run(1)
