@@ -13,6 +13,7 @@ from collections import Counter
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import wraps
+from operator import attrgetter
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
@@ -114,6 +115,15 @@ class ndarray:
     def __init__(self, data):
         self._data = data
 
+    def __del__(self):
+        """Giving a large array back to the system takes time, which a device's pool does not."""
+        if max(self._data.nbytes, getattr(self._data.base, "nbytes", 0)) > 2**20:
+            self._free()
+
+    @_timed
+    def _free(self):
+        self._data = None
+
     def __array__(self, *arguments, **keywords):
         raise TypeError("implicit conversion of a device array to NumPy; use .get()")
 
@@ -126,6 +136,7 @@ class ndarray:
     def __iter__(self):
         return (self[index] for index in range(len(self)))
 
+    @_timed
     def __getitem__(self, index):
         return _wrap(self._data[_index(index)])
 
@@ -150,6 +161,7 @@ class ndarray:
     def reshape(self, *shape, order="C"):
         return _wrap(self._data.reshape(*_unwrap(shape), order=order))
 
+    @_timed
     def transpose(self, *axes):
         return _wrap(self._data.transpose(*_unwrap(axes)))
 
@@ -342,6 +354,8 @@ def _attribute(name):
     def assign(array, value):
         setattr(array._data, name, _unwrap(value))
 
+    if name in names.DESCRIPTIONS:
+        return property(attrgetter(f"_data.{name}"))
     return property(lambda array: _wrap(getattr(array._data, name)), assign)
 
 
@@ -357,7 +371,7 @@ def _fill_in_array():
     for name, parameters in names.METHODS.items():
         method = special.get(name) or _on_device(getattr(np.ndarray, name))
         setattr(ndarray, name, _taking(name, ["self", *parameters], method))
-    for name in names.ATTRIBUTES:
+    for name in names.VIEWS + names.DESCRIPTIONS:
         setattr(ndarray, name, _attribute(name))
     forms = [form + name for name in names.ARITHMETIC for form in ("", "r", "i")]
     for name in forms + names.OPERATORS:

@@ -56,7 +56,8 @@ LINALG = _table("""
     svd(a full_matrices compute_uv) norm(x ord axis keepdims)
 """)
 
-ATTRIBUTES = "T mT real imag shape dtype ndim size nbytes itemsize strides flags".split()
+VIEWS = "T mT real imag".split()
+DESCRIPTIONS = "shape dtype ndim size nbytes itemsize strides flags".split()
 
 METHODS = _table("""
     get(* order) item() tolist() astype(dtype order * copy) copy(order) view(dtype) fill(value)

@@ -1,6 +1,7 @@
 """Blocks cover their work and fit their memory, and a job that cannot fit never starts."""
 
 from dataclasses import astuple
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -16,7 +17,7 @@ from workflow_runs import (
     structure_file,
 )
 
-from qsgw_dask import InputError
+from qsgw_dask import InputError, plan
 from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.workflow.inputs import load_input
 from qsgw_dask.workflow.planning.blocks import batches
@@ -57,7 +58,16 @@ def test_blocks_shrink_to_fit_until_the_job_is_refused(problem, workers):
             plans.append(plan_blocks(problem, workers, memory))
             assert Footprint(problem, sizes).peak(plans[-1], memory) <= memory
     assert plans[0] == plan_blocks(problem, workers, 1e12) != plans[-1]
-    assert all(isinstance(size, int) and size > 0 for plan in plans for size in astuple(plan))
+    for *counts, resident in map(astuple, plans):
+        assert all(isinstance(each, int) and each > 0 for each in counts) and resident == 0
+
+
+def test_forty_atoms_fit_one_gpu_of_40_gb_and_60_gb_of_disk():
+    structure = Path(__file__).parents[1] / "examples/cluster/InAs10GaSb10.vasp"
+    found = plan(structure, kmesh=(4, 4, 1), device="gpu", memory="36GB")
+    assert found["blocks"]["resident"] < found["peak_memory"] <= 36e9
+    assert found["blocks"]["modes"] >= found["sizes"]["modes"]
+    assert found["disk"] < 60e9
 
 
 @pytest.mark.parametrize("workers", [2, 8])

@@ -4,7 +4,7 @@ CuPy's own take TF32 from the environment, for all products or none, and cannot 
 """
 
 import importlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,63 +16,59 @@ _DOUBLE, _SINGLE, _TF32 = 70, 68, 77  # cublasComputeType_t
 _DEFAULT_ALGORITHM = -1
 
 
+class _Matrices(NamedTuple):
+    """An array as cuBLAS reads it. It is `turned` if its columns are contiguous. `step` counts the
+    elements to its next row or column, and `stack_step` those to its next matrix."""
+
+    array: Any
+    height: int
+    width: int
+    turned: bool
+    step: int
+    stack_step: int
+
+
 def gemm(left: Any, right: Any, out: Any, factor: float, add: bool, tensor: bool) -> None:
     """out = factor × left @ right, or with `add` that much more, for matrices or stacks of them.
 
     All have one type, and the rows of `out` are contiguous. With `tensor`, factors in single
     precision are rounded to TF32.
     """
-    kind, (height, length), width = out.dtype.char, left.shape[-2:], right.shape[-1]
-    if not left.dtype == right.dtype == out.dtype or right.shape[-2] != length:
-        raise TypeError(f"cannot multiply {left.dtype}{left.shape} by {right.dtype}{right.shape}")
-    if out.shape[-2:] != (height, width) or (width > 1 and out.strides[-1] != out.itemsize):
-        raise TypeError(f"the product does not fit an array of shape {out.shape}")
+    dtype, length = out.dtype, left.shape[-1]
     if not out.size or not length:
         if not add:
             out[...] = 0
         return
-    cupy = importlib.import_module("cupy")
-    cublas, handle = cupy.cuda.cublas, cupy.cuda.device.get_cublas_handle()
-    arithmetic = _DOUBLE if kind in "dD" else _TF32 if tensor else _SINGLE
-    left, right, data = _readable(left), _readable(right), _DATA_TYPES[kind]
-    (left_turned, left_step), (right_turned, right_step) = _layout(left), _layout(right)
-    out_step = _layout(out)[1]
+    a, b, c = (_described(each, dtype.itemsize) for each in (left, right, out))
+    if not left.dtype == right.dtype == dtype or b.height != length:
+        raise TypeError(f"cannot multiply {left.dtype}{left.shape} by {right.dtype}{right.shape}")
+    if (c.height, c.width) != (a.height, b.width) or c.turned or c.array is not out:
+        raise TypeError(f"the product does not fit this array of shape {out.shape}")
+    cuda, data = importlib.import_module("cupy").cuda, _DATA_TYPES[dtype.char]
+    arithmetic = _DOUBLE if dtype.char in "dD" else _TF32 if tensor else _SINGLE
     pieces = -(-length // LONGEST_SUM) if arithmetic == _TF32 else 1
-    size = 32 * -(-length // (32 * pieces))
+    size, handle = 32 * -(-length // (32 * pieces)), cuda.device.get_cublas_handle()
     for start in range(0, length, size):
-        scalars = np.array([factor, add or start > 0], out.dtype)
-        alpha, beta = scalars.ctypes.data, scalars.ctypes.data + out.itemsize
+        scalars = np.array([factor, add or start > 0], dtype)
+        alpha, skipped = scalars.ctypes.data, start * dtype.itemsize
         # cuBLAS reads by columns, so it is given the transposed product.
-        shape = right_turned, left_turned, width, height, min(size, length - start)
-        a = right.data.ptr + start * right.strides[-2], data, right_step
-        b = left.data.ptr + start * left.strides[-1], data, left_step
-        c = out.data.ptr, data, out_step
+        shape = handle, int(b.turned), int(a.turned), c.width, c.height, min(size, length - start)
+        first = alpha, b.array.data.ptr + skipped * (1 if b.turned else b.step), data, b.step
+        second = a.array.data.ptr + skipped * (a.step if a.turned else 1), data, a.step
+        result = alpha + dtype.itemsize, out.data.ptr, data, c.step
         if out.ndim == 2:
-            cublas.gemmEx(handle, *shape, alpha, *a, *b, beta, *c, arithmetic, _DEFAULT_ALGORITHM)
+            cuda.cublas.gemmEx(*shape, *first, *second, *result, arithmetic, _DEFAULT_ALGORITHM)
         else:
-            factors = *a, _stack_step(right), *b, _stack_step(left)
-            result = *c, _stack_step(out), len(out)
-            cublas.gemmStridedBatchedEx(
-                handle, *shape, alpha, *factors, beta, *result, arithmetic, _DEFAULT_ALGORITHM
-            )
+            stacks = *first, b.stack_step, *second, a.stack_step, *result, c.stack_step, len(out)
+            cuda.cublas.gemmStridedBatchedEx(*shape, *stacks, arithmetic, _DEFAULT_ALGORITHM)
 
 
-def _readable(matrices: Any) -> Any:
-    """cuBLAS needs contiguous rows or columns."""
-    (height, width), (down, across) = matrices.shape[-2:], matrices.strides[-2:]
-    by_rows = across == matrices.itemsize and (height == 1 or down >= width * across)
-    by_columns = down == matrices.itemsize and (width == 1 or across >= height * down)
-    return matrices if by_rows or by_columns else matrices.copy("C")
-
-
-def _layout(matrices: Any) -> tuple[int, int]:
-    """Whether it is the columns that are contiguous, and the elements from one to the next."""
-    (height, width), (down, across) = matrices.shape[-2:], matrices.strides[-2:]
-    item = matrices.itemsize
+def _described(array: Any, item: int) -> _Matrices:
+    """It is copied if neither its rows nor its columns are contiguous."""
+    (*_, height, width), (*stack, down, across) = array.shape, array.strides
+    stack_step = stack[0] // item if stack else 0
     if (width == 1 or across == item) and (height == 1 or down >= width * item):
-        return 0, max(width, down // item)
-    return 1, max(height, across // item)
-
-
-def _stack_step(matrices: Any) -> int:
-    return matrices.strides[0] // matrices.itemsize if matrices.ndim == 3 else 0
+        return _Matrices(array, height, width, False, max(width, down // item), stack_step)
+    if (height == 1 or down == item) and across >= height * item:
+        return _Matrices(array, height, width, True, across // item, stack_step)
+    return _described(array.copy("C"), item)
