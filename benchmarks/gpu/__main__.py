@@ -4,7 +4,7 @@
 
 It needs no installation and no network: `--wheels` holds the packages that the machine lacks. Each
 part is a process of its own, so one that fails or runs out of time costs only its own line.
-`--rehearse` takes the tests' stand-in for the GPU, and small meshes.
+`--rehearse` takes the tests' stand-in for the GPU, and small meshes; it needs dask-cuda.
 """
 
 import argparse

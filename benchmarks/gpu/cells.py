@@ -54,7 +54,8 @@ def main(atoms: str, device: str, folder: str, small: str = "") -> None:
     shutil.rmtree(store.path, ignore_errors=True)
     start = time.perf_counter()
     arguments = "-o", store.path, *(_SMALL if small else options).split()
-    subprocess.run([*command, *arguments], stdout=sys.stderr, check=True)
+    if status := subprocess.call([*command, *arguments], stdout=sys.stderr):
+        sys.exit(status)
     whole, history = time.perf_counter() - start, store.history
     print(json.dumps({name: store.attributes().get(name) for name in _RECORD}), file=sys.stderr)
 
