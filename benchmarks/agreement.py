@@ -14,8 +14,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 import qsgw_dask
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.restore import stored_problem
+from qsgw_dask.io.store.restore import stored_problem
+from qsgw_dask.io.store.run_store import RunStore
 
 TERMS = ("sigma_x", "sigma_core", "sigma_c", "vxc")
 # No valence band of a metal here starts this far below the Fermi level, and every semicore does.

@@ -22,18 +22,18 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, LocalCluster
 from measure import superlattice
 
-from qsgw_dask.hamiltonian.occupations import Filling
-from qsgw_dask.hamiltonian.residuals import residual_metric
+from qsgw_dask.dft.occupations import Filling
+from qsgw_dask.dft.residuals import residual_metric
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.restore import description, save_reference
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import Problem, make_problem, resolve_meshes
+from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.costs import Sizes, estimate_sizes
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.stages import Stages
 from qsgw_dask.selfenergy.interpolation import Correction
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planning.blocks import Blocks
-from qsgw_dask.workflow.planning.costs import Sizes, estimate_sizes
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.problem import Problem, make_problem, resolve_meshes
-from qsgw_dask.workflow.restore import description, save_reference
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.stages import Stages
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from pathlib import Path
 
 from measure import EXAMPLES, TimedRun, compile_kernels, superlattice, timed_run
 
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.planning.costs import Sizes
-from qsgw_dask.workflow.restore import stored_problem
+from qsgw_dask.io.store.restore import stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.parallel.planning.costs import Sizes
 
 
 def paper_costs(timed: TimedRun) -> tuple[float, float]:

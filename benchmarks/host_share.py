@@ -16,15 +16,15 @@ from unittest.mock import patch
 from distributed import Client
 from threadpoolctl import threadpool_limits
 
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow import stages, tasks
-from qsgw_dask.workflow.clusters.connection import cluster_resources, connect
-from qsgw_dask.workflow.cycle import cycle
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.problem import make_problem, resolve_meshes
-from qsgw_dask.workflow.restore import description
-from qsgw_dask.workflow.runner import Runner
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.restore import description
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem, resolve_meshes
+from qsgw_dask.parallel import stages, tasks
+from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.runs.cycle import cycle
 
 _ONCE = {"_coulomb", "_partial_strength", "_modes", "_chain"}
 

@@ -16,25 +16,25 @@ from pathlib import Path
 import numpy as np
 
 from qsgw_dask.crystal.symmetry import Operation, little_group
-from qsgw_dask.hamiltonian.basis import local_hamiltonian, make_basis
-from qsgw_dask.hamiltonian.model import potential_change
-from qsgw_dask.hamiltonian.states import States, make_states
+from qsgw_dask.dft.basis import local_hamiltonian, make_basis
+from qsgw_dask.dft.model import potential_change
+from qsgw_dask.dft.states import States, make_states
+from qsgw_dask.io.store.restore import snapshot, stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
+from qsgw_dask.parallel.graphs.pairs import Batch, Pair, Place
+from qsgw_dask.parallel.graphs.selfenergy import xc_operator
+from qsgw_dask.parallel.graphs.sigma_sums import partial_sigma
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.parallel.tasks import task
 from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
 from qsgw_dask.selfenergy.interpolation import interpolate, window_size
 from qsgw_dask.selfenergy.static import potential_difference, static_terms
 from qsgw_dask.settings import Settings
-from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.clusters.connection import cluster_resources, connect
-from qsgw_dask.workflow.pairs import Batch, Pair, Place
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.restore import snapshot, stored_problem
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.selfenergy_graph import xc_operator
-from qsgw_dask.workflow.sigma_sums import partial_sigma
-from qsgw_dask.workflow.stages import Stages
-from qsgw_dask.workflow.tasks import task
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from measure import EXAMPLES, superlattice
 from steps import Start, lda_start
 from threadpoolctl import threadpool_limits
 
+from qsgw_dask.methods.problem import Problem, make_problem
 from qsgw_dask.selfenergy.correlation import Contour
-from qsgw_dask.workflow.problem import Problem, make_problem
 
 Variant = tuple[Problem, AbstractContextManager[Any]]
 
@@ -26,7 +26,7 @@ def silicon_levers(start: Start) -> dict[str, Variant]:
     transfers = [replace(each, conjugation=None) for each in problem.transfers]
     all_modes = replace(cell.cutoffs, mode_tolerance=1e-12)
     untabulated = patch(
-        "qsgw_dask.workflow.selfenergy_graph.Contour",
+        "qsgw_dask.parallel.graphs.selfenergy.Contour",
         lambda frequencies, tabulated: Contour(frequencies, False),
     )
     variants = {

@@ -16,10 +16,10 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import qsgw_dask
-from qsgw_dask.backend import gemm_rate
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.planning.costs import Sizes, operation_counts
-from qsgw_dask.workflow.restore import stored_problem
+from qsgw_dask.device.backend import gemm_rate
+from qsgw_dask.io.store.restore import stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.parallel.planning.costs import Sizes, operation_counts
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # The examples are scripts, not a package.

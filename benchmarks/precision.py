@@ -19,19 +19,19 @@ from ase import Atoms
 from ase.build import bulk
 from ase.spacegroup import crystal
 
-from qsgw_dask.backend import matmul, to_device, to_host
+from qsgw_dask.device.backend import matmul, to_device, to_host
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.restore import description
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem
+from qsgw_dask.parallel import stages
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.products.weights import Weights
+from qsgw_dask.runs.cycle import cycle
 from qsgw_dask.selfenergy.correlation import correlation_block
 from qsgw_dask.selfenergy.exchange import exchange_block
-from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow import stages
-from qsgw_dask.workflow.cycle import cycle
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.problem import make_problem
-from qsgw_dask.workflow.restore import description
-from qsgw_dask.workflow.runner import Runner
 
 _AZIDE = [(0, 0, 0), (0, 0, 0.5), (0, 0, 0.4232)], 166, [3.646, 3.646, 15.213, 90, 90, 120]
 _PERCHLORATE = [(0, 0, 0), (0.5, 0.5, 0.5), (0.605, 0.605, 0.605)], 216, [7.98] * 3 + [90] * 3

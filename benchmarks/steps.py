@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from qsgw_dask.io.inputs import Source, load_input
+from qsgw_dask.io.store.restore import description
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import Problem, make_problem
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.runs.cycle import cycle
 from qsgw_dask.selfenergy.static import TERMS
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.cycle import cycle
-from qsgw_dask.workflow.inputs import Source, load_input
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.problem import Problem, make_problem
-from qsgw_dask.workflow.restore import description
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.stages import Stages
 
 
 @dataclass(frozen=True)

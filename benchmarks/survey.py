@@ -17,19 +17,19 @@ import numpy as np
 from dask.system import CPU_COUNT
 from elk import BASES, elk_gap
 
+from qsgw_dask.analysis.band_structure import Spectrum, stored_spectrum
 from qsgw_dask.crystal.mesh import Mesh, mesh_for_length
 from qsgw_dask.crystal.symmetry import space_group
+from qsgw_dask.dft.basis import make_basis
+from qsgw_dask.dft.core import core_states
+from qsgw_dask.dft.field import Y00
+from qsgw_dask.dft.model import Model
+from qsgw_dask.dft.waves import Waves
 from qsgw_dask.errors import InputError
-from qsgw_dask.hamiltonian.basis import make_basis
-from qsgw_dask.hamiltonian.core import core_states
-from qsgw_dask.hamiltonian.field import Y00
-from qsgw_dask.hamiltonian.model import Model
-from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.selfenergy.interpolation import interpolate
-from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.datasets.spectrum import Spectrum, stored_spectrum
-from qsgw_dask.workflow.inputs import load_input
 
 # Thickness of the supercell of the small Σ mesh, in bohr.
 _SMALL_MESH = 13.0

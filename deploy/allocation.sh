@@ -51,7 +51,7 @@ done
 # These options keep the other workers going when one task or node is lost.
 srun --no-kill --kill-on-bad-exit=0 --wait=0 --export=ALL --cpus-per-task="$cores" \
     --output="qsgw-workers-%j.log" \
-    python -m qsgw_dask.workflow.clusters.job "$address" "${network[@]}" "${workers[@]}" \
+    python -m qsgw_dask.parallel.clusters.job "$address" "${network[@]}" "${workers[@]}" \
     --memory-limit "$((${SLURM_MEM_PER_CPU:?ask for memory with --mem-per-cpu} * cores))MiB" &
 
 python -m qsgw_dask run --scheduler "$address" --workers "$SLURM_NTASKS" --device $device "$@" &

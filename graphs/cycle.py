@@ -6,8 +6,8 @@ from itertools import pairwise
 
 from drawing import HELD, INDIRECT, Graph, draw, edge, name_of, node, silicon, tasks_of
 
-from qsgw_dask.workflow.cycle import cycle
-from qsgw_dask.workflow.runner import Runner
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.runs.cycle import cycle
 
 BETWEEN = "change"
 NOTES = {

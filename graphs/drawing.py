@@ -13,13 +13,13 @@ from ase.build import bulk
 from dask.core import get_deps
 from dask.delayed import Delayed
 
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.problem import make_problem
-from qsgw_dask.workflow.restore import description
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.stages import Stages
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.restore import description
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.stages import Stages
 
 # The key of each task, and the keys that it takes.
 Graph = dict[str, set[str]]

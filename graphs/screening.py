@@ -14,8 +14,8 @@ from drawing import (
     tasks_of,
 )
 
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.screening_graph import screening_graph
+from qsgw_dask.parallel.graphs.screening import screening_graph
+from qsgw_dask.parallel.runner import Runner
 
 NOTES = {
     "create": "an empty array",

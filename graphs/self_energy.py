@@ -2,12 +2,12 @@
 
 from drawing import INDIRECT, STORED, draw, each_task, edge, node, silicon, tasks_of
 
+from qsgw_dask.parallel.graphs.selfenergy import selfenergy_graph
+from qsgw_dask.parallel.planning.blocks import batches
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.tasks import task
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
 from qsgw_dask.selfenergy.static import Heads
-from qsgw_dask.workflow.planning.blocks import batches
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.selfenergy_graph import selfenergy_graph
-from qsgw_dask.workflow.tasks import task
 
 NOTES = {
     "Σcore": "once a run",

@@ -31,7 +31,7 @@ def run(
     is started and closed again. A cycle that reaches the default limit of iterations gives a
     `ConvergenceWarning` and returns what it has.
     """
-    from qsgw_dask.workflow.api import run_cycle
+    from qsgw_dask.runs.running import run_cycle
 
     path, done = run_cycle(structure, out, client, settings)
     if not done:
@@ -45,7 +45,7 @@ def plan(structure: "str | os.PathLike[str] | Atoms", **settings: Any) -> dict[s
     The result is what `qsgw plan --json` prints: `sizes`, `blocks`, `workers`, `peak_memory` for
     each of them, `disk` and `seconds`. A job that cannot fit raises `InputError`.
     """
-    from qsgw_dask.workflow.planning.plan import plan_run
+    from qsgw_dask.runs.plan import plan_run
 
     return plan_run(structure, settings)
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qsgw_dask.errors import InputError, suggestion
+from qsgw_dask.io.store.checked import CheckedStore
 from qsgw_dask.settings import make_settings
-from qsgw_dask.store.checked import CheckedStore
 from qsgw_dask.units import HARTREE
 
 if TYPE_CHECKING:
@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from xarray import Dataset
 
-    from qsgw_dask.workflow.datasets.revisit import Request
-    from qsgw_dask.workflow.datasets.spectrum import Spectrum
+    from qsgw_dask.analysis.band_structure import Spectrum
+    from qsgw_dask.runs.revisit import Request
 
 _KEPT_SPECTRA = 6
 _RESOURCES = ["workers", "memory", "scheduler"]
@@ -47,7 +47,7 @@ class Run:
         return f"<QSGW run of {report['formula']}: {report['iterations']} iterations, {state}>"
 
     def _repr_html_(self) -> str:
-        from qsgw_dask.workflow.progress.panel import stored_panel
+        from qsgw_dask.parallel.progress.panel import stored_panel
 
         return stored_panel(self._store.attributes(), self.path)
 
@@ -63,7 +63,7 @@ class Run:
     @property
     def dataset(self) -> "Dataset":
         """Energies and self-energies of every iteration, on the Σ mesh."""
-        from qsgw_dask.store.dataset import run_dataset
+        from qsgw_dask.io.store.dataset import run_dataset
 
         return run_dataset(self._store)
 
@@ -89,7 +89,7 @@ class Run:
         if iteration != -1:
             chosen = history[self._number(iteration, len(history))]
         if history and (spin_orbit or fraction is not None):
-            from qsgw_dask.workflow.datasets.zone import moments
+            from qsgw_dask.analysis.datasets.zone import moments
 
             spectrum = self._spectrum(chosen["iteration"], spin_orbit, fraction)
             chosen = {
@@ -122,7 +122,7 @@ class Run:
         and fractions of the reciprocal vectors. About `points` lie along it; with 0, only its
         vertices. `orbitals` is "l" (s, p, d, f), "lm" (s, py, pz, …) or None.
         """
-        from qsgw_dask.workflow.datasets.bands import bands
+        from qsgw_dask.analysis.datasets.bands import bands
 
         spectrum = self._spectrum(iteration, spin_orbit, fraction)
         return bands(spectrum, self._spectrum(0, spin_orbit, None), path, points, orbitals)
@@ -134,7 +134,7 @@ class Run:
 
         A metal has a gap of 0, and NaN for its edges.
         """
-        from qsgw_dask.workflow.datasets.bands import band_edges
+        from qsgw_dask.analysis.datasets.bands import band_edges
 
         return band_edges(self._spectrum(iteration, spin_orbit, fraction))
 
@@ -154,7 +154,7 @@ class Run:
         the `bands` (from 0) or else the levels on either side of the gap. `directions` are
         Cartesian.
         """
-        from qsgw_dask.workflow.datasets.bands import effective_masses
+        from qsgw_dask.analysis.datasets.bands import effective_masses
 
         spectrum = self._spectrum(iteration, spin_orbit, fraction)
         return effective_masses(spectrum, kpoint, directions, bands)
@@ -174,7 +174,7 @@ class Run:
         Values are means over bins of `step` eV, by tetrahedra on `kmesh`, which is twice as fine
         as the density mesh by default. `orbitals` is as in `bands`.
         """
-        from qsgw_dask.workflow.datasets.zone import dos
+        from qsgw_dask.analysis.datasets.zone import dos
 
         return dos(self._spectrum(iteration, spin_orbit, fraction), kmesh, step, orbitals)
 
@@ -182,7 +182,7 @@ class Run:
         self, *, iteration: int = -1, spin_orbit: bool = False, fraction: float | None = None
     ) -> "Dataset":
         """Spin moments in μB, `total` and in each atom's `sphere`, and the `orbital` moments."""
-        from qsgw_dask.workflow.datasets.zone import moments
+        from qsgw_dask.analysis.datasets.zone import moments
 
         return moments(self._spectrum(iteration, spin_orbit, fraction))
 
@@ -193,7 +193,7 @@ class Run:
 
         The levels are scalar-relativistic, so `spin_orbit` moves only the zero.
         """
-        from qsgw_dask.workflow.datasets.cores import core_levels
+        from qsgw_dask.analysis.datasets.cores import core_levels
 
         return core_levels(self._spectrum(iteration, spin_orbit, fraction))
 
@@ -211,7 +211,7 @@ class Run:
         Each atom here gives one value, by aligning its core `shell` (such as "2p"; its highest by
         default) with that of the same element in `bulk`.
         """
-        from qsgw_dask.workflow.datasets.cores import band_offset
+        from qsgw_dask.analysis.datasets.cores import band_offset
 
         other = bulk if isinstance(bulk, Run) else Run(bulk)
         choice = iteration, spin_orbit, fraction
@@ -228,7 +228,7 @@ class Run:
 
         Each also comes with `_no_local_fields`. `kmesh` is the density mesh by default.
         """
-        from qsgw_dask.workflow.datasets.response import optics
+        from qsgw_dask.runs.response import optics
 
         return optics(self._request(kmesh, iteration, client, resources))
 
@@ -243,7 +243,7 @@ class Run:
 
         `kmesh` is the Σ mesh by default. A state that cannot decay has an infinite lifetime.
         """
-        from qsgw_dask.workflow.datasets.response import lifetimes
+        from qsgw_dask.runs.response import lifetimes
 
         return lifetimes(self._request(kmesh, iteration, client, resources))
 
@@ -254,7 +254,7 @@ class Run:
 
         `kmesh` is the Σ mesh by default.
         """
-        from qsgw_dask.workflow.datasets.response import g0w0
+        from qsgw_dask.runs.response import g0w0
 
         return g0w0(self._request(kmesh, 0, client, resources))
 
@@ -268,7 +268,7 @@ class Run:
         settings = make_settings({"kmesh": kmesh, **resources})
         number = self._number(iteration, len(self._store.history))
         self._store.check_hamiltonian()
-        from qsgw_dask.workflow.datasets.revisit import Request
+        from qsgw_dask.runs.revisit import Request
 
         return Request(self._store, number, settings, client)
 
@@ -281,7 +281,7 @@ class Run:
 
     def _spectrum(self, iteration: int, spin_orbit: bool, fraction: float | None) -> "Spectrum":
         """The latest few are kept, since relaxing a density and searching for edges take time."""
-        from qsgw_dask.workflow.datasets.spectrum import stored_spectrum
+        from qsgw_dask.analysis.band_structure import stored_spectrum
 
         self._store.check_hamiltonian()
         history = self._store.history

@@ -13,19 +13,19 @@ import numpy as np
 import pytest
 from scipy.special import spherical_jn
 
-from qsgw_dask.accuracy import Cutoffs
+from qsgw_dask.atoms.harmonics import harmonics
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import space_group
-from qsgw_dask.hamiltonian.augmentation import augment
-from qsgw_dask.hamiltonian.basis import make_basis
-from qsgw_dask.hamiltonian.cell import make_cell
-from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.hamiltonian.model import make_model
-from qsgw_dask.hamiltonian.states import make_states
+from qsgw_dask.dft.augmentation import augment
+from qsgw_dask.dft.basis import make_basis
+from qsgw_dask.dft.cell import make_cell
+from qsgw_dask.dft.density import starting_density
+from qsgw_dask.dft.model import make_model
+from qsgw_dask.dft.states import make_states
 from qsgw_dask.products.coulomb import product_space, product_waves
 from qsgw_dask.products.matrix_elements import pair_products, sphere_couplings
 from qsgw_dask.products.spheres import make_product_basis
-from qsgw_dask.spheres.harmonics import harmonics
+from qsgw_dask.settings.cutoffs import Cutoffs
 
 
 def pytest_configure():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qsgw_dask.hamiltonian.field import Y00
+from qsgw_dask.dft.field import Y00
 
 
 def sphere_integrals(cell, field):

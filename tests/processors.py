@@ -15,10 +15,10 @@ from numpy._core._multiarray_umath import __cpu_features__
 from threadpoolctl import threadpool_info
 from workflow_runs import cluster_in_process
 
-from qsgw_dask.hamiltonian.field import field_from_vector
-from qsgw_dask.store.arrays import StoredArray
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.restore import read_reference, stored_problem
+from qsgw_dask.dft.field import field_from_vector
+from qsgw_dask.io.store.arrays import StoredArray
+from qsgw_dask.io.store.restore import read_reference, stored_problem
+from qsgw_dask.io.store.run_store import RunStore
 
 _NEEDS = {"SkylakeX": "AVX512_SKX", "Haswell": "AVX2", "Sandybridge": "AVX"}
 

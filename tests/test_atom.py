@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qsgw_dask.spheres.atom import configuration, free_atom
-from qsgw_dask.spheres.functionals import lda
-from qsgw_dask.spheres.radial import radial_mesh
+from qsgw_dask.atoms.atom import configuration, free_atom
+from qsgw_dask.atoms.functionals import lda
+from qsgw_dask.atoms.radial import radial_mesh
 
 # NIST's atomic reference data: non-relativistic, unpolarised, VWN, in Hartree.
 TOTAL_ENERGIES = {1: -0.445671, 6: -37.425749, 14: -288.198397, 31: -1921.846456}

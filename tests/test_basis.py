@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qsgw_dask.backend import from_upper
+from qsgw_dask.atoms.harmonics import angular_grid, harmonics
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import little_group, with_time_reversal
-from qsgw_dask.hamiltonian.basis import make_basis, operator_matrices
-from qsgw_dask.hamiltonian.core import core_states
-from qsgw_dask.hamiltonian.states import make_states
-from qsgw_dask.spheres.harmonics import angular_grid, harmonics
+from qsgw_dask.device.backend import from_upper
+from qsgw_dask.dft.basis import make_basis, operator_matrices
+from qsgw_dask.dft.core import core_states
+from qsgw_dask.dft.states import make_states
 from qsgw_dask.units import HARTREE
 
 GENERAL = np.array([0.11, 0.23, -0.31])

@@ -28,10 +28,10 @@ from workflow_runs import (
 
 import qsgw_dask
 from qsgw_dask import InputError
+from qsgw_dask.parallel.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.parallel.clusters.local import spill_folder
+from qsgw_dask.parallel.clusters.worker_plugins import fault, installed_version
 from qsgw_dask.settings import Settings
-from qsgw_dask.workflow.clusters.connection import check_workers, cluster_resources, connect
-from qsgw_dask.workflow.clusters.local import spill_folder
-from qsgw_dask.workflow.clusters.worker_plugins import fault, installed_version
 
 NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -235,7 +235,7 @@ def test_scheduler_with_tls(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_cluster_that_cannot_be_set_up(tmp_path, monkeypatch, table, cause):
-    pytest.importorskip("qsgw_dask.workflow.clusters.slurm", exc_type=ModuleNotFoundError)
+    pytest.importorskip("qsgw_dask.parallel.clusters.slurm", exc_type=ModuleNotFoundError)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(tmp_path))
     table = {"memory": "2GB", "interface": "lo"} | table
@@ -247,7 +247,7 @@ def test_cluster_that_cannot_be_set_up(tmp_path, monkeypatch, table, cause):
 
 
 def test_cluster_without_its_extra(tmp_path, monkeypatch):
-    monkeypatch.delitem(sys.modules, "qsgw_dask.workflow.clusters.slurm", raising=False)
+    monkeypatch.delitem(sys.modules, "qsgw_dask.parallel.clusters.slurm", raising=False)
     monkeypatch.setitem(sys.modules, "dask_jobqueue.slurm", None)
     with pytest.raises(InputError, match=r"extra \[slurm\]"):
         qsgw_dask.run(boron_nitride(), tmp_path, **SMALL, cluster={"memory": "2GB"})

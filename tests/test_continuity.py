@@ -8,12 +8,13 @@ from workflow_runs import MEV, boron_nitride, contents, copy_of, shared_run, sma
 
 from qsgw_dask import CalculationError
 from qsgw_dask.crystal.lattice import points_within
-from qsgw_dask.hamiltonian import states
-from qsgw_dask.hamiltonian.gauge import fix_gauge
+from qsgw_dask.dft import states
+from qsgw_dask.dft.gauge import fix_gauge
+from qsgw_dask.parallel import continuity
+from qsgw_dask.parallel.graphs import selfenergy as selfenergy_graph
+from qsgw_dask.parallel.stages import Stages
 from qsgw_dask.products import coulomb
 from qsgw_dask.products.spheres import product_sphere
-from qsgw_dask.workflow import continuity, selfenergy_graph
-from qsgw_dask.workflow.stages import Stages
 
 
 @pytest.fixture(scope="module")

@@ -21,8 +21,8 @@ from workflow_runs import (
 
 from qsgw_dask import InputError
 from qsgw_dask.analysis.extrapolation import extrapolate
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.series import finer_meshes
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.runs.series import finer_meshes
 
 
 def test_a_converged_source_leaves_little_to_do(tmp_path):

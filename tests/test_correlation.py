@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qsgw_dask.accuracy import Cutoffs
-from qsgw_dask.hamiltonian.basis import operator_matrices
-from qsgw_dask.screening.frequencies import make_frequencies
+from qsgw_dask.dft.basis import operator_matrices
+from qsgw_dask.response.frequencies import make_frequencies
 from qsgw_dask.selfenergy.correlation import (
     Contour,
     contour_matrices,
@@ -18,6 +17,7 @@ from qsgw_dask.selfenergy.correlation import (
     pair_weights,
 )
 from qsgw_dask.selfenergy.static import Heads, potential_difference, static_terms
+from qsgw_dask.settings.cutoffs import Cutoffs
 
 # The tolerances below belong to these steps.
 FREQUENCIES = make_frequencies(Cutoffs(bin_ratio=1.15, imaginary_points=12), 6.0, 2.5)

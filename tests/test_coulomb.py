@@ -8,11 +8,11 @@ from scipy.interpolate import make_interp_spline
 from scipy.linalg import block_diag
 from scipy.special import spherical_jn
 
+from qsgw_dask.atoms.harmonics import degrees, harmonics
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import little_group, with_time_reversal
 from qsgw_dask.products.coulomb import coulomb_basis, coulomb_matrix, product_space, product_waves
 from qsgw_dask.products.symmetry import function_chain, group_average
-from qsgw_dask.spheres.harmonics import degrees, harmonics
 
 GENERAL = np.array([0.45, 0.4, -0.35])
 

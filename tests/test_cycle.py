@@ -31,7 +31,7 @@ from workflow_runs import (
 
 import qsgw_dask
 from qsgw_dask import CalculationError, ConvergenceWarning, InputError
-from qsgw_dask.workflow import api
+from qsgw_dask.runs import running as api
 
 TERMS = ("sigma_x", "sigma_core", "sigma_c", "vxc")
 

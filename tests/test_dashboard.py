@@ -24,8 +24,8 @@ from workflow_runs import (
 )
 
 import qsgw_dask
-from qsgw_dask.workflow.progress import dashboard
-from qsgw_dask.workflow.stages import Stages
+from qsgw_dask.parallel.progress import dashboard
+from qsgw_dask.parallel.stages import Stages
 
 PATIENCE = 600
 STORE = "<img src=x onerror=\"document.title='changed'\"> & {{ 7 * 7 }}.zarr"

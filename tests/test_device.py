@@ -17,18 +17,18 @@ from ase.build import bulk
 from stand_in import Transfers, stand_in_gpu
 from workflow_runs import MEV, SMALL, boron_nitride, client_in_process
 
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.arrays import StoredArray
+from qsgw_dask.io.store.restore import description
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem
+from qsgw_dask.parallel.graphs.tensor_trial import LARGEST_ERROR
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.runs.cycle import cycle
 from qsgw_dask.selfenergy.static import TERMS
-from qsgw_dask.store.arrays import StoredArray
-from qsgw_dask.store.run_store import RunStore
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.cycle import cycle
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.problem import make_problem
-from qsgw_dask.workflow.restore import description
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.stages import Stages
-from qsgw_dask.workflow.tensor_trial import LARGEST_ERROR
 
 CRYSTALS = {"BN": (boron_nitride(), {}), "Fe": (bulk("Fe", a=2.87), {"moments": [2.5]})}
 WHOLE = dict.fromkeys(
@@ -76,7 +76,7 @@ def gw_step(name, device, precision="double", exact=False, keep=(), limit=np.inf
         tempfile.TemporaryDirectory() as folder,
         stand_in_gpu() as transfers,
         client_in_process() as client,
-        patch("qsgw_dask.workflow.stages.LARGEST_ERROR", limit),
+        patch("qsgw_dask.parallel.stages.LARGEST_ERROR", limit),
         patch.object(StoredArray, "read", autospec=True, side_effect=StoredArray.read) as read,
     ):
         store = RunStore(shutil.copytree(origin.path, Path(folder) / name))

@@ -10,12 +10,11 @@ from numpy.testing import assert_allclose
 from stand_in import stand_in_gpu
 from stand_in_blas import tensor_product
 
-from qsgw_dask import backend
-from qsgw_dask.backend import fetched, inner_products, matmul, placed, to_host
-from qsgw_dask.device import rows
+from qsgw_dask.device import backend, rows
+from qsgw_dask.device.backend import fetched, inner_products, matmul, placed, to_host
 from qsgw_dask.device.cache import CACHE
 from qsgw_dask.errors import InputError
-from qsgw_dask.workflow.clusters.gpu import find_gpus
+from qsgw_dask.parallel.clusters.gpu import find_gpus
 
 each_type = pytest.mark.parametrize("kind", "fdFD")
 

@@ -9,8 +9,8 @@ from stand_in import MEMORY, stand_in_gpu
 from workflow_runs import cluster_in_process, qsgw
 
 from qsgw_dask.errors import CalculationError, InputError
-from qsgw_dask.workflow import doctor
-from qsgw_dask.workflow.clusters import gpu
+from qsgw_dask.parallel.clusters import gpu
+from qsgw_dask.runs import doctor
 
 run_on_cpu = cache(doctor.run_on_cpu)
 

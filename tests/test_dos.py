@@ -5,19 +5,19 @@ import pytest
 from fields import sphere_integrals
 from test_results_runs import gallium_arsenide, iron, silicon
 
-from qsgw_dask.accuracy import PRESETS
 from qsgw_dask.analysis.dos import states_in_bins
 from qsgw_dask.analysis.projections import ORBITALS, make_projector
+from qsgw_dask.atoms.harmonics import harmonics
 from qsgw_dask.crystal.mesh import mesh_steps, reduce_mesh
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import space_group
 from qsgw_dask.crystal.tetrahedra import tetrahedra
-from qsgw_dask.hamiltonian.basis import make_basis
-from qsgw_dask.hamiltonian.cell import make_cell
-from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.hamiltonian.field import field_from_vector
-from qsgw_dask.hamiltonian.model import make_model
-from qsgw_dask.spheres.harmonics import harmonics
+from qsgw_dask.dft.basis import make_basis
+from qsgw_dask.dft.cell import make_cell
+from qsgw_dask.dft.density import starting_density
+from qsgw_dask.dft.field import field_from_vector
+from qsgw_dask.dft.model import make_model
+from qsgw_dask.settings.cutoffs import PRESETS
 
 
 def occupied(values):

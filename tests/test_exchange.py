@@ -8,17 +8,17 @@ from numpy.testing import assert_allclose
 from scipy.integrate import cumulative_simpson, simpson
 from scipy.special import eval_genlaguerre, factorial
 
+from qsgw_dask.atoms.atom import Shell
+from qsgw_dask.atoms.layout import Channels
+from qsgw_dask.atoms.radial import radial_mesh
+from qsgw_dask.atoms.solver import FINE_STRUCTURE, bound_state
 from qsgw_dask.crystal.lattice import points_within
-from qsgw_dask.hamiltonian.field import Y00, Field
+from qsgw_dask.dft.field import Y00, Field
 from qsgw_dask.products.coulomb import coulomb_basis, product_space
 from qsgw_dask.products.matrix_elements import project
 from qsgw_dask.products.spheres import make_product_basis
-from qsgw_dask.screening.offset_gamma import head_weight
+from qsgw_dask.response.offset_gamma import head_weight
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices, exchange_block
-from qsgw_dask.spheres.atom import Shell
-from qsgw_dask.spheres.layout import Channels
-from qsgw_dask.spheres.radial import radial_mesh
-from qsgw_dask.spheres.solver import FINE_STRUCTURE, bound_state
 
 
 def test_free_electrons_exchange_through_four_pi_over_q_squared(empty_lattice, states_at, z_of):

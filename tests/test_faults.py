@@ -28,17 +28,14 @@ from zarr.storage import LocalStore
 
 import qsgw_dask
 from qsgw_dask import CalculationError
-from qsgw_dask.hamiltonian.field import Field
-from qsgw_dask.workflow import (
-    density_graph,
-    modes_graph,
-    screening_graph,
-    selfenergy_graph,
-    sigma_sums,
-    stages,
-    states_graph,
-    transitions,
-)
+from qsgw_dask.dft.field import Field
+from qsgw_dask.parallel import stages
+from qsgw_dask.parallel.graphs import density as density_graph
+from qsgw_dask.parallel.graphs import modes as modes_graph
+from qsgw_dask.parallel.graphs import screening as screening_graph
+from qsgw_dask.parallel.graphs import selfenergy as selfenergy_graph
+from qsgw_dask.parallel.graphs import sigma_sums, transitions
+from qsgw_dask.parallel.graphs import states as states_graph
 
 COUNTED = {
     "modes": (modes_graph, "screening_modes"),

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from qsgw_dask.accuracy import PRESETS
+from qsgw_dask.atoms.atom import free_atom
+from qsgw_dask.atoms.functionals import lda, pbe
+from qsgw_dask.atoms.harmonics import angular_grid, harmonics
+from qsgw_dask.atoms.radial import radial_mesh
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import space_group
-from qsgw_dask.hamiltonian.cell import make_cell
-from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
-from qsgw_dask.hamiltonian.field import Y00, Field
-from qsgw_dask.spheres.atom import free_atom
-from qsgw_dask.spheres.functionals import lda, pbe
-from qsgw_dask.spheres.harmonics import angular_grid, harmonics
-from qsgw_dask.spheres.radial import radial_mesh
+from qsgw_dask.dft.cell import make_cell
+from qsgw_dask.dft.density import starting_density
+from qsgw_dask.dft.exchange_correlation import xc_potential
+from qsgw_dask.dft.field import Y00, Field
+from qsgw_dask.settings.cutoffs import PRESETS
 
 FUNCTIONALS = ["lda", "pbe"]
 
@@ -153,7 +153,7 @@ def test_pbe_atom_obeys_janaks_theorem(number, monkeypatch):
     def ion(charge):
         n, l, electrons = filling[-1]
         shells = [*filling[:-1], (n, l, electrons - charge)]
-        monkeypatch.setattr("qsgw_dask.spheres.atom.configuration", lambda _: shells)
+        monkeypatch.setattr("qsgw_dask.atoms.atom.configuration", lambda _: shells)
         return free_atom(number, radial_mesh(number, 2.0, 50.0), alpha=0.0, functional="pbe")
 
     slope = (ion(0.09).total_energy - ion(0.11).total_energy) / 0.02

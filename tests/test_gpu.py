@@ -14,18 +14,18 @@ from stand_in import MEMORY, CUDARuntimeError, stand_in_for_children, stand_in_g
 from workflow_runs import client_in_process
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.clusters import gpu
-from qsgw_dask.workflow.clusters.connection import cluster_resources
-from qsgw_dask.workflow.clusters.cuda_errors import cuda_failure
-from qsgw_dask.workflow.clusters.gpu import (
+from qsgw_dask.parallel.clusters import gpu
+from qsgw_dask.parallel.clusters.connection import cluster_resources
+from qsgw_dask.parallel.clusters.cuda_errors import cuda_failure
+from qsgw_dask.parallel.clusters.gpu import (
     Gpu,
     device_memory,
     find_gpus,
     gpu_cluster,
 )
-from qsgw_dask.workflow.clusters.mixed import Machine
-from qsgw_dask.workflow.clusters.resources import ANNOUNCEMENT, DEVICE, HOST, STORE, offered
+from qsgw_dask.parallel.clusters.mixed import Machine
+from qsgw_dask.parallel.clusters.resources import ANNOUNCEMENT, DEVICE, HOST, STORE, offered
+from qsgw_dask.settings import make_settings
 
 
 @pytest.fixture(scope="module")

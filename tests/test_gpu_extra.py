@@ -29,12 +29,12 @@ from workflow_runs import (
 )
 
 import qsgw_dask
+from qsgw_dask.parallel.clusters import local
+from qsgw_dask.parallel.clusters.connection import cluster_resources
+from qsgw_dask.parallel.clusters.cuda_errors import cuda_failure
+from qsgw_dask.parallel.clusters.gpu import gpu_cluster
+from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, STORE, offered
 from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.clusters import local
-from qsgw_dask.workflow.clusters.connection import cluster_resources
-from qsgw_dask.workflow.clusters.cuda_errors import cuda_failure
-from qsgw_dask.workflow.clusters.gpu import gpu_cluster
-from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, STORE, offered
 
 cupy = pytest.importorskip("cupy")
 pytest.importorskip("dask_cuda")
@@ -207,7 +207,7 @@ def test_partial_sums_travel_by_pickle_and_not_through_numba():
     source = f"""{HOLLOW}
 import copyreg, numpy, sys
 from distributed.protocol import deserialize, serialize
-from qsgw_dask.workflow.clusters.gpu import _SendByPickle
+from qsgw_dask.parallel.clusters.gpu import _SendByPickle
 
 _SendByPickle().setup(None)
 copyreg.pickle(cupy.ndarray, lambda array: (numpy.zeros, (array.shape,)))

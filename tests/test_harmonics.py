@@ -10,13 +10,13 @@ from scipy.integrate import quad
 from scipy.spatial.transform import Rotation
 from scipy.special import sph_harm_y, spherical_jn
 
-from qsgw_dask.spheres.bessel import (
+from qsgw_dask.atoms.bessel import (
     bessel,
     bessel_multipoles,
     plane_wave_harmonics,
     pseudo_transform,
 )
-from qsgw_dask.spheres.harmonics import (
+from qsgw_dask.atoms.harmonics import (
     angular_grid,
     coupling_strength,
     degrees,

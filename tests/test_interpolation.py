@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 
 from qsgw_dask.crystal.mesh import reduce_mesh
 from qsgw_dask.crystal.symmetry import with_time_reversal
-from qsgw_dask.hamiltonian.basis import make_basis, operator_matrices
-from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
-from qsgw_dask.hamiltonian.model import local_operator
+from qsgw_dask.dft.basis import make_basis, operator_matrices
+from qsgw_dask.dft.density import starting_density
+from qsgw_dask.dft.exchange_correlation import xc_potential
+from qsgw_dask.dft.model import local_operator
 from qsgw_dask.selfenergy.interpolation import (
     Correction,
     from_orbitals,

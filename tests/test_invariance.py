@@ -7,14 +7,14 @@ from workflow_runs import MEV, SMALL, boron_nitride, client_in_process, shared_r
 
 import qsgw_dask
 from qsgw_dask.crystal.tetrahedra import Tetrahedra
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.cycle import cycle
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planning.blocks import Blocks
-from qsgw_dask.workflow.problem import make_problem
-from qsgw_dask.workflow.restore import description
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.stages import Stages
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.restore import description
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem
+from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.runs.cycle import cycle
 
 
 def assert_same_gaps(run, other, tolerance):
@@ -114,7 +114,7 @@ def test_doubled_cell_agrees_when_both_sum_over_the_same_points(tmp_path, monkey
     def points(reciprocal, shape):
         return Tetrahedra(shape, np.zeros((1, 4, 3), int), np.ones(1))
 
-    monkeypatch.setattr("qsgw_dask.workflow.problem.tetrahedra", points)
+    monkeypatch.setattr("qsgw_dask.methods.problem.tetrahedra", points)
     primitive = small_run(boron_nitride(), tmp_path / "primitive")
     assert_same_gaps(doubled_run(tmp_path / "doubled"), primitive, 5 * MEV)
 

@@ -21,9 +21,9 @@ from workflow_runs import (
 
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
-from qsgw_dask.store import format_1, rounding
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.restore import stored_problem
+from qsgw_dask.io.store import format_1, rounding
+from qsgw_dask.io.store.restore import stored_problem
+from qsgw_dask.io.store.run_store import RunStore
 
 
 def foreign_order(lattice, miller_gx):

@@ -12,7 +12,7 @@ import pytest
 from workflow_runs import MEV, SMALL, shared_run
 
 import qsgw_dask
-from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.io.store.run_store import RunStore
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
 NAMES = "silicon", "iron", "cluster"

@@ -10,8 +10,8 @@ from scipy.stats import norm, qmc
 from qsgw_dask.crystal.mesh import reduce_mesh
 from qsgw_dask.crystal.symmetry import space_group, with_time_reversal
 from qsgw_dask.crystal.tetrahedra import tetrahedra
-from qsgw_dask.hamiltonian.multiplets import share_in_multiplets, whole_multiplets
-from qsgw_dask.hamiltonian.occupations import fill_gaussian, fill_tetrahedra
+from qsgw_dask.dft.multiplets import share_in_multiplets, whole_multiplets
+from qsgw_dask.dft.occupations import fill_gaussian, fill_tetrahedra
 
 
 def free_electrons(crystal, size, symmetry=True):

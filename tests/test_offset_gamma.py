@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 from scipy.special import erfc
 
+from qsgw_dask.atoms.harmonics import angular_grid
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import keeping_mesh, space_group
-from qsgw_dask.screening.offset_gamma import dielectric_tensor, head_weight, offset_points
-from qsgw_dask.spheres.harmonics import angular_grid
+from qsgw_dask.response.offset_gamma import dielectric_tensor, head_weight, offset_points
 
 AXES = Rotation.from_rotvec([0.3, -0.7, 0.5]).as_matrix()
 TENSOR = (AXES * [2.0, 3.5, 7.0]) @ AXES.T

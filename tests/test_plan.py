@@ -33,7 +33,7 @@ def test_sizes_are_close_to_those_of_the_run():
 
 
 def test_estimates_follow_the_settings(monkeypatch):
-    monkeypatch.setattr("qsgw_dask.workflow.planning.plan.gemm_rate", lambda dtype, size: 1e10)
+    monkeypatch.setattr("qsgw_dask.runs.plan.gemm_rate", lambda dtype, size: 1e10)
     usual, exact, start = plan(iterations=2), plan(iterations=2, exact=True), plan(iterations=0)
     assert exact["sizes"]["z_bytes"] == 2 * usual["sizes"]["z_bytes"]
     assert exact["sizes"]["modes"] == exact["sizes"]["n_pb"] > usual["sizes"]["modes"]

@@ -18,14 +18,14 @@ from workflow_runs import (
 )
 
 from qsgw_dask import InputError, plan
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.planning.blocks import batches
-from qsgw_dask.workflow.planning.costs import estimate_sizes
-from qsgw_dask.workflow.planning.footprint import Footprint
-from qsgw_dask.workflow.planning.planner import plan_blocks
-from qsgw_dask.workflow.problem import make_problem, resolve_meshes
-from qsgw_dask.workflow.restore import stored_problem
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.restore import stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem, resolve_meshes
+from qsgw_dask.parallel.planning.blocks import batches
+from qsgw_dask.parallel.planning.costs import estimate_sizes
+from qsgw_dask.parallel.planning.footprint import Footprint
+from qsgw_dask.parallel.planning.planner import plan_blocks
 
 
 @pytest.fixture(scope="module")

@@ -7,23 +7,23 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
 from scipy.special import erfc
 
+from qsgw_dask.atoms.functionals import lda
+from qsgw_dask.atoms.harmonics import angular_grid, harmonics
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.mesh import reduce_mesh
 from qsgw_dask.crystal.symmetry import with_time_reversal
-from qsgw_dask.hamiltonian.basis import operator_matrices
-from qsgw_dask.hamiltonian.density import (
+from qsgw_dask.dft.basis import operator_matrices
+from qsgw_dask.dft.density import (
     core_density,
     density_matrix,
     starting_density,
     valence_density,
 )
-from qsgw_dask.hamiltonian.electrostatics import electrostatic_potential
-from qsgw_dask.hamiltonian.exchange_correlation import xc_potential
-from qsgw_dask.hamiltonian.field import Y00, Field, field_from_vector, symmetrise
-from qsgw_dask.hamiltonian.model import local_operator
-from qsgw_dask.hamiltonian.residuals import kerker
-from qsgw_dask.spheres.functionals import lda
-from qsgw_dask.spheres.harmonics import angular_grid, harmonics
+from qsgw_dask.dft.electrostatics import electrostatic_potential
+from qsgw_dask.dft.exchange_correlation import xc_potential
+from qsgw_dask.dft.field import Y00, Field, field_from_vector, symmetrise
+from qsgw_dask.dft.model import local_operator
+from qsgw_dask.dft.residuals import kerker
 
 DIRECTIONS, WEIGHTS = angular_grid(19)
 

@@ -17,10 +17,10 @@ from workflow_runs import MEV, client_in_process, contents, slow, without_symmet
 
 import qsgw_dask
 from qsgw_dask import CalculationError
-from qsgw_dask.store.rounding import imitated_orderings
-from qsgw_dask.workflow import selfenergy_graph
-from qsgw_dask.workflow.inputs import load_input
-from qsgw_dask.workflow.problem import make_problem, resolve_meshes
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.rounding import imitated_orderings
+from qsgw_dask.methods.problem import make_problem, resolve_meshes
+from qsgw_dask.parallel.graphs import selfenergy as selfenergy_graph
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SETTINGS = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (4, 4, 4)}

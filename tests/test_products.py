@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from qsgw_dask.atoms.harmonics import angular_grid, degrees, harmonics
 from qsgw_dask.products.coulomb import product_waves
 from qsgw_dask.products.matrix_elements import project
-from qsgw_dask.spheres.harmonics import angular_grid, degrees, harmonics
 
 KPOINT = np.array([0.11, 0.23, -0.31])
 QPOINT = np.array([0.45, 0.4, -0.35])

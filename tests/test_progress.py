@@ -21,11 +21,11 @@ from workflow_runs import (
 
 import qsgw_dask
 from qsgw_dask import InputError
-from qsgw_dask.store.run_store import RunStore
-from qsgw_dask.workflow import api
-from qsgw_dask.workflow.progress.forecast import time_left
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.tasks import task
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.parallel.progress.forecast import time_left
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.tasks import task
+from qsgw_dask.runs import running as api
 
 
 def history(*changes):
@@ -71,7 +71,7 @@ def test_summary_shows_each_iteration_and_escapes_its_text(tmp_path):
 
 
 def test_run_imports_neither_ipython_nor_bokeh_for_its_displays():
-    script = "import sys, qsgw_dask.workflow.progress.monitor; print(*sys.modules)"
+    script = "import sys, qsgw_dask.parallel.progress.monitor; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert "distributed" in modules
     assert not {"IPython", "bokeh"} & set(modules)

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import gamma, gammainc, spherical_jn
 
+from qsgw_dask.atoms.radial import radial_mesh
+from qsgw_dask.atoms.solver import FINE_STRUCTURE, bound_state, regular_solution
 from qsgw_dask.errors import CalculationError
-from qsgw_dask.spheres.radial import radial_mesh
-from qsgw_dask.spheres.solver import FINE_STRUCTURE, bound_state, regular_solution
 
 
 def test_integrals_and_derivative_of_an_exponential():

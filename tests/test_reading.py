@@ -12,10 +12,10 @@ import pytest
 from ase.build import bulk
 from ase.spacegroup import Spacegroup, crystal
 
-from qsgw_dask.crystal.reading import read_structure
 from qsgw_dask.crystal.standardise import prepare_crystal
-from qsgw_dask.crystal.text import MAX_FILE_BYTES, read_text
 from qsgw_dask.errors import InputError
+from qsgw_dask.io.structures.reading import read_structure
+from qsgw_dask.io.text import MAX_FILE_BYTES, read_text
 
 POSCAR = """GaAs, a = 5.6 Å
 5.6
@@ -297,7 +297,7 @@ def test_common_formats_do_not_import_the_readers_of_ase(tmp_path):
     for name, text in SAMPLES.items():
         (tmp_path / name).write_text(text, encoding="utf-8")
     script = (
-        "import sys; from qsgw_dask.crystal.reading import read_structure;"
+        "import sys; from qsgw_dask.io.structures.reading import read_structure;"
         "[read_structure(path) for path in sys.argv[1:]]; print('ase.io' in sys.modules)"
     )
     command = [sys.executable, "-c", script, *(str(tmp_path / name) for name in SAMPLES)]

@@ -6,19 +6,19 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qsgw_dask.accuracy import PRESETS
 from qsgw_dask.crystal.mesh import mesh_steps
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import find_conjugation, space_group, with_time_reversal
-from qsgw_dask.hamiltonian.basis import make_basis
-from qsgw_dask.hamiltonian.bloch_space import invariant_phase
-from qsgw_dask.hamiltonian.cell import make_cell
-from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.hamiltonian.model import make_model
-from qsgw_dask.hamiltonian.states import make_states
+from qsgw_dask.dft.basis import make_basis
+from qsgw_dask.dft.bloch_space import invariant_phase
+from qsgw_dask.dft.cell import make_cell
+from qsgw_dask.dft.density import starting_density
+from qsgw_dask.dft.model import make_model
+from qsgw_dask.dft.states import make_states
 from qsgw_dask.products.coulomb import coulomb_basis, product_space
 from qsgw_dask.products.matrix_elements import project
 from qsgw_dask.products.spheres import make_product_basis
+from qsgw_dask.settings.cutoffs import PRESETS
 
 FCC, BOX = 3.4 * (1 - np.eye(3)), np.diag([4.4, 4.6, 6.4])
 # The lattice, the atoms, the mesh, and the trace of the rotation that goes with time reversal.

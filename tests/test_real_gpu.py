@@ -7,11 +7,11 @@ from distributed import Client
 from workflow_runs import MEV, SMALL, boron_nitride, qsgw, small_run
 
 import qsgw_dask
-from qsgw_dask.backend import array_namespace, to_device, to_host
+from qsgw_dask.device.backend import array_namespace, to_device, to_host
 from qsgw_dask.errors import InputError
+from qsgw_dask.parallel.clusters.gpu import device_memory, find_gpus, gpu_cluster
+from qsgw_dask.parallel.clusters.resources import DEVICE, HOST
 from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.clusters.gpu import device_memory, find_gpus, gpu_cluster
-from qsgw_dask.workflow.clusters.resources import DEVICE, HOST
 
 pytestmark = pytest.mark.gpu
 ON_GPU = {DEVICE: 1}

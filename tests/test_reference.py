@@ -15,7 +15,7 @@ from agreement import agreement
 from distributed import Client
 
 import qsgw_dask
-from qsgw_dask.accuracy import PRESETS
+from qsgw_dask.settings.cutoffs import PRESETS
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FOUR = {"kmesh": (4, 4, 4), "density_kmesh": (8, 8, 8)}

@@ -11,10 +11,10 @@ from stand_in import CUDARuntimeError, stand_in_gpu
 from workflow_runs import MEV, SMALL, boron_nitride, client_in_process, shared_run
 
 import qsgw_dask
-from qsgw_dask.backend import placed
+from qsgw_dask.device.backend import placed
 from qsgw_dask.device.cache import CACHE
-from qsgw_dask.workflow.runner import Runner
-from qsgw_dask.workflow.tasks import DEVICE, HOST, STORE, task
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.tasks import DEVICE, HOST, STORE, task
 
 _FAILURES = []
 

@@ -5,20 +5,20 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import wofz
 
-from qsgw_dask.accuracy import Cutoffs
-from qsgw_dask.backend import from_upper
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.tetrahedra import tetrahedra
+from qsgw_dask.device.backend import from_upper
 from qsgw_dask.products.weights import LONGEST_RUN
-from qsgw_dask.screening.frequencies import hilbert_matrix, hilbert_transform, make_frequencies
-from qsgw_dask.screening.polarisation import (
+from qsgw_dask.response.chi0 import (
     Transitions,
     add_spectrum,
     amplitudes,
     screened_interaction,
     screening_modes,
 )
-from qsgw_dask.screening.tetrahedron import transition_weights
+from qsgw_dask.response.frequencies import hilbert_matrix, hilbert_transform, make_frequencies
+from qsgw_dask.response.tetrahedron import transition_weights
+from qsgw_dask.settings.cutoffs import Cutoffs
 
 # The tolerances below belong to these steps.
 FREQUENCIES = make_frequencies(Cutoffs(bin_ratio=1.15, imaginary_points=12), 3.0, 1.5)

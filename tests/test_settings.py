@@ -9,10 +9,10 @@ from ase.build import bulk
 from workflow_runs import boron_nitride, structure_file
 
 from qsgw_dask import InputError
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.parallel.clusters.connection import planned_resources
 from qsgw_dask.settings import PHYSICS, Settings, make_settings
 from qsgw_dask.settings.cluster import ClusterSettings
-from qsgw_dask.workflow.clusters.connection import planned_resources
-from qsgw_dask.workflow.inputs import load_input
 
 BAD_VALUES = {
     "kmesh": [4, "444", (4, 4), (4, 4, 4, 4), (0, 4, 4), (4.5, 4, 4), (True,) * 3, (17, 16, 16)],

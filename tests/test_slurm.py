@@ -18,9 +18,9 @@ from workflow_runs import MEV, SMALL, SMALL_OPTIONS, boron_nitride, structure_fi
 
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
+from qsgw_dask.parallel.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, STORE, offered
 from qsgw_dask.settings import make_settings
-from qsgw_dask.workflow.clusters.connection import check_workers, cluster_resources, connect
-from qsgw_dask.workflow.clusters.resources import DEVICE, HOST, STORE, offered
 
 pytestmark = pytest.mark.slurm
 DEPLOY = Path(__file__).parents[1] / "deploy"
@@ -136,7 +136,7 @@ def test_single_allocation_is_an_outside_scheduler_with_tls(folder, local_run):
 
 
 def test_own_slurm_cluster_is_planned_whole_and_outlives_a_wall_time(folder, local_run, capsys):
-    from qsgw_dask.workflow.clusters.slurm import SLURMCluster
+    from qsgw_dask.parallel.clusters.slurm import SLURMCluster
 
     with SLURMCluster(
         cores=2,

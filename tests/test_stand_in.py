@@ -9,7 +9,7 @@ from array_api_compat import array_namespace, is_cupy_array, is_numpy_array
 from stand_in import stand_in_gpu
 from stand_in_blas import round_to_tf32, tensor_product
 
-from qsgw_dask.backend import like, to_device, to_host
+from qsgw_dask.device.backend import like, to_device, to_host
 
 HOST = np.random.default_rng(0).normal(size=(4, 4, 2)).view(complex)[..., 0]
 

@@ -10,12 +10,12 @@ from workflow_runs import SMALL_OPTIONS, contents, refusal, structure_file
 
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
-from qsgw_dask.store.arrays import Labelled, StoredArray
-from qsgw_dask.store.run_store import FORMAT, RunStore
+from qsgw_dask.io.store.arrays import Labelled, StoredArray
+from qsgw_dask.io.store.run_store import FORMAT, RunStore
 
 HOLD_LOCK = """
 import pathlib, sys
-from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.io.store.run_store import RunStore
 with RunStore(pathlib.Path(sys.argv[1])).locked():
     print("locked", flush=True)
     sys.stdin.read()

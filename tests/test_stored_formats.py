@@ -15,15 +15,16 @@ from workflow_runs import MEV, boron_nitride, contents, copy_of, shared_run, slo
 
 import qsgw_dask
 from qsgw_dask import InputError
-from qsgw_dask.accuracy import PRESETS
+from qsgw_dask.atoms import species
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import space_group
-from qsgw_dask.hamiltonian import cell, grid, species
-from qsgw_dask.screening.offset_gamma import offset_points
-from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.dft import cell, grid
+from qsgw_dask.io.store.restore import stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods import problem
+from qsgw_dask.response.offset_gamma import offset_points
+from qsgw_dask.settings.cutoffs import PRESETS
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow import problem
-from qsgw_dask.workflow.restore import stored_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:Object at .lock")
 

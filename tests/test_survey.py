@@ -10,13 +10,13 @@ import pytest
 from ase.build import bulk
 from survey import core_overlap
 
-from qsgw_dask.accuracy import Cutoffs
 from qsgw_dask.crystal.symmetry import space_group
-from qsgw_dask.hamiltonian.basis import make_basis
-from qsgw_dask.hamiltonian.cell import make_cell
-from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.hamiltonian.model import make_model
-from qsgw_dask.workflow.inputs import load_input
+from qsgw_dask.dft.basis import make_basis
+from qsgw_dask.dft.cell import make_cell
+from qsgw_dask.dft.density import starting_density
+from qsgw_dask.dft.model import make_model
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.settings.cutoffs import Cutoffs
 
 
 def test_a_shallow_shell_in_the_core_gives_a_ghost_and_the_rule_avoids_it():

@@ -7,8 +7,8 @@ import pytest
 from ase.build import bulk
 from workflow_runs import MEV, small_run
 
-from qsgw_dask.hamiltonian.density import starting_density
-from qsgw_dask.workflow import states_graph
+from qsgw_dask.dft.density import starting_density
+from qsgw_dask.parallel.graphs import states as states_graph
 
 
 def test_a_shell_may_lie_on_a_decimal_boundary(sic):

@@ -12,10 +12,10 @@ import sys
 import time
 from pathlib import Path
 
-from qsgw_dask.store.run_store import RunStore
+from qsgw_dask.io.store.restore import stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.parallel.planning.costs import Sizes, operation_counts
 from qsgw_dask.units import HARTREE
-from qsgw_dask.workflow.planning.costs import Sizes, operation_counts
-from qsgw_dask.workflow.restore import stored_problem
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 # The structure, its mesh, and the iterations on a GPU, where None is to convergence.

@@ -11,7 +11,7 @@ from pathlib import Path
 import cupy
 import numpy as np
 
-from qsgw_dask.backend import matmul, to_device
+from qsgw_dask.device.backend import matmul, to_device
 
 _KINDS = {"TF32": (np.float32, True), "single": (np.float32, False), "double": (np.float64, False)}
 

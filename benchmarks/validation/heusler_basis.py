@@ -9,7 +9,7 @@ from agreement import agreement
 from validation.runs import DATA, Folder, martensite, print_head, print_row
 
 import qsgw_dask
-from qsgw_dask.workflow.density_graph import DensityLoop
+from qsgw_dask.parallel.graphs.density import DensityLoop
 
 ECALJ = {
     basis: json.loads((DATA / f"Ni2MnGa-333-{basis}-basis.json").read_text(encoding="utf-8"))

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qsgw_dask.accuracy import PRESETS
+from qsgw_dask.settings.cutoffs import PRESETS
 
 
 def extrapolate(runs: Sequence[dict[str, Any]], floor: float) -> dict[str, float]:

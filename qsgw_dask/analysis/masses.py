@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from qsgw_dask.crystal.lattice import points_within
-from qsgw_dask.hamiltonian.model import Model
-from qsgw_dask.hamiltonian.multiplets import DEGENERACY
+from qsgw_dask.dft.model import Model
+from qsgw_dask.dft.multiplets import DEGENERACY
 
 _STEPS = 4
 _SHORTEST_STEP, _LONGEST_STEP = 5e-4, 2e-3  # 1/bohr

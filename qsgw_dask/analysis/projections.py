@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsgw_dask.atoms.harmonics import harmonic_rotation
+from qsgw_dask.atoms.layout import Layout
 from qsgw_dask.crystal.symmetry import Operation
-from qsgw_dask.hamiltonian.spin_orbit import angular_momentum
-from qsgw_dask.spheres.harmonics import harmonic_rotation
-from qsgw_dask.spheres.layout import Layout
+from qsgw_dask.dft.spin_orbit import angular_momentum
 
 ORBITALS = {
     "l": ("s", "p", "d", "f"),

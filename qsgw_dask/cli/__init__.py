@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from qsgw_dask.cli import converge, doctor, plan, report, run, views
 from qsgw_dask.cli.parser import BAD_INPUT, FAILED, Parser
 from qsgw_dask.errors import CalculationError, InputError
+from qsgw_dask.parallel.clusters import fork_server
 from qsgw_dask.version import __version__
-from qsgw_dask.workflow.clusters import fork_server
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -40,7 +40,7 @@ def _warm_up() -> None:
     fork_server.start()
     # Modules are never freed, so searching them for garbage only takes time.
     gc.disable()
-    importlib.import_module("qsgw_dask.workflow.api")
+    importlib.import_module("qsgw_dask.runs.running")
     gc.freeze()
     gc.enable()
 

@@ -34,9 +34,9 @@ def _converge(
     from qsgw_dask.analysis.extrapolation import extrapolate
     from qsgw_dask.analysis.pictures.extrapolation import draw_extrapolation
     from qsgw_dask.analysis.pictures.figure import save
+    from qsgw_dask.runs.cycle import TOLERANCE
+    from qsgw_dask.runs.series import run_series
     from qsgw_dask.units import HARTREE
-    from qsgw_dask.workflow.cycle import TOLERANCE
-    from qsgw_dask.workflow.series import run_series
 
     folder, rows = Path(out or f"{Path(input).stem}-converge"), []
     if (folder / "zarr.json").exists():

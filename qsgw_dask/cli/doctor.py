@@ -16,7 +16,7 @@ def add_commands(commands: Commands) -> None:
 
 
 def _doctor() -> int:
-    from qsgw_dask.workflow import doctor
+    from qsgw_dask.runs import doctor
 
     _say("Versions", ", ".join(f"{name} {number}" for name, number in doctor.versions().items()))
     _say("BLAS", ", ".join(doctor.blas_libraries()) or "unknown")
@@ -27,7 +27,7 @@ def _doctor() -> int:
 
 
 def _check_cpu() -> "xarray.Dataset | None":
-    from qsgw_dask.workflow.doctor import GAP, GAP_TOLERANCE, run_on_cpu
+    from qsgw_dask.runs.doctor import GAP, GAP_TOLERANCE, run_on_cpu
 
     start = time.perf_counter()
     try:
@@ -43,8 +43,8 @@ def _check_cpu() -> "xarray.Dataset | None":
 
 
 def _check_gpus(reference: "xarray.Dataset") -> bool:
-    from qsgw_dask.workflow.clusters.gpu import find_gpus
-    from qsgw_dask.workflow.doctor import TOLERANCES, gpu_errors
+    from qsgw_dask.parallel.clusters.gpu import find_gpus
+    from qsgw_dask.runs.doctor import TOLERANCES, gpu_errors
 
     try:
         gpus = find_gpus()

@@ -52,7 +52,7 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
 
 
 def run(input: str, out: str | None, **options: Any) -> int:
-    from qsgw_dask.workflow.api import run_cycle
+    from qsgw_dask.runs.running import run_cycle
 
     path, done = run_cycle(input, out, None, options)
     print(history_text(open_run(path).report()))

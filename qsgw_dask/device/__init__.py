@@ -1,1 +1,1 @@
-"""What only a GPU needs: products by cuBLAS, two kernels of our own, and what stays resident."""
+"""Where arrays live and in what precision: NumPy or CuPy, and what stays on a GPU."""

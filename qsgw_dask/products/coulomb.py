@@ -10,7 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc
 
-from qsgw_dask.backend import (
+from qsgw_dask.atoms.bessel import (
+    bessel,
+    bessel_multipoles,
+    pseudo_order,
+    pseudo_transform,
+)
+from qsgw_dask.atoms.harmonics import degrees, harmonics
+from qsgw_dask.crystal.lattice import points_within
+from qsgw_dask.crystal.symmetry import Operation
+from qsgw_dask.device.backend import (
     Array,
     after_identity,
     array_namespace,
@@ -20,18 +29,9 @@ from qsgw_dask.backend import (
     placed,
     to_device,
 )
-from qsgw_dask.crystal.lattice import points_within
-from qsgw_dask.crystal.symmetry import Operation
-from qsgw_dask.hamiltonian.bloch_space import BlochSpace
-from qsgw_dask.hamiltonian.cell import Cell
+from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.dft.cell import Cell
 from qsgw_dask.products.spheres import ProductBasis, ProductSphere
-from qsgw_dask.spheres.bessel import (
-    bessel,
-    bessel_multipoles,
-    pseudo_order,
-    pseudo_transform,
-)
-from qsgw_dask.spheres.harmonics import degrees, harmonics
 
 _LMAX = 8
 _LEAST_OVERLAP = 1e-6

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, like, matmul, take_rows
-from qsgw_dask.hamiltonian.bloch_space import BlochSpace
-from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.device.backend import Array, array_namespace, like, matmul, take_rows
+from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.dft.waves import Waves
 
 # Elements of the gathered matrix that are held at once.
 GATHER_SIZE = {"cpu": 2**20, "gpu": 2**27}

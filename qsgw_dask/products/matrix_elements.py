@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsgw_dask.backend import Array, aligned, array_namespace, like, matmul, real_matmul
-from qsgw_dask.hamiltonian.bloch_space import BlochSpace
-from qsgw_dask.hamiltonian.field import Y00
-from qsgw_dask.hamiltonian.waves import Waves
+from qsgw_dask.device.backend import Array, aligned, array_namespace, like, matmul, real_matmul
+from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.dft.field import Y00
+from qsgw_dask.dft.waves import Waves
 from qsgw_dask.products.interstitial import Gathered, Sliced, interstitial_factors
 from qsgw_dask.products.spheres import ProductBasis, ProductSphere
 

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from qsgw_dask.accuracy import Cutoffs
-from qsgw_dask.hamiltonian.augmentation import Augmentation
-from qsgw_dask.hamiltonian.model import Model
-from qsgw_dask.hamiltonian.species import Species
-from qsgw_dask.spheres.harmonics import coupling_strength, gaunt
-from qsgw_dask.spheres.layout import Channels, Layout
-from qsgw_dask.spheres.radial import RadialMesh
+from qsgw_dask.atoms.harmonics import coupling_strength, gaunt
+from qsgw_dask.atoms.layout import Channels, Layout
+from qsgw_dask.atoms.radial import RadialMesh
+from qsgw_dask.atoms.species import Species
+from qsgw_dask.dft.augmentation import Augmentation
+from qsgw_dask.dft.model import Model
+from qsgw_dask.settings.cutoffs import Cutoffs
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,17 @@ from itertools import pairwise
 
 import numpy as np
 
-from qsgw_dask.backend import Array, array_namespace, inverse, like, matmul, real_matmul, to_host
 from qsgw_dask.crystal.symmetry import Operation, coset_chain
-from qsgw_dask.hamiltonian.bloch_space import BlochSpace
+from qsgw_dask.device.backend import (
+    Array,
+    array_namespace,
+    inverse,
+    like,
+    matmul,
+    real_matmul,
+    to_host,
+)
+from qsgw_dask.dft.bloch_space import BlochSpace
 
 _LEAST_ELEMENT = 1e-5
 _LEAST_BLOCK = 24

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from qsgw_dask.backend import Array, like
 from qsgw_dask.compiling import compiled
 from qsgw_dask.device import rows
+from qsgw_dask.device.backend import Array, like
 
 LONGEST_RUN = 2048
 

@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qsgw_dask.backend import (
+from qsgw_dask.device.backend import (
     Array,
     array_namespace,
     inner_products,
@@ -24,7 +24,7 @@ from qsgw_dask.backend import (
     take_rows,
 )
 from qsgw_dask.products.weights import BlockWeights, Weights
-from qsgw_dask.screening.frequencies import Frequencies
+from qsgw_dask.response.frequencies import Frequencies
 
 _TABLE_BELOW_ZERO = 26
 _TYPICAL_POLE = 0.6

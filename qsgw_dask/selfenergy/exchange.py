@@ -4,7 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qsgw_dask.backend import (
+from qsgw_dask.atoms.harmonics import coupling_strength
+from qsgw_dask.atoms.layout import Layout
+from qsgw_dask.device.backend import (
     Array,
     adjoint,
     array_namespace,
@@ -12,11 +14,9 @@ from qsgw_dask.backend import (
     placed_like,
     real_matmul,
 )
-from qsgw_dask.hamiltonian.core import core_states
-from qsgw_dask.hamiltonian.field import Y00
-from qsgw_dask.hamiltonian.model import Model
-from qsgw_dask.spheres.harmonics import coupling_strength
-from qsgw_dask.spheres.layout import Layout
+from qsgw_dask.dft.core import core_states
+from qsgw_dask.dft.field import Y00
+from qsgw_dask.dft.model import Model
 
 
 def exchange_block(z_ntm: Array, occupation_t: Array) -> Array:

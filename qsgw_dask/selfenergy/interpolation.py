@@ -16,7 +16,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import (
+from qsgw_dask.crystal.lattice import shortest_images
+from qsgw_dask.crystal.mesh import Mesh, mesh_steps
+from qsgw_dask.crystal.symmetry import Operation, little_group
+from qsgw_dask.device.backend import (
     Array,
     array_namespace,
     checked_solvers,
@@ -26,11 +29,8 @@ from qsgw_dask.backend import (
     to_device,
     to_host,
 )
-from qsgw_dask.crystal.lattice import shortest_images
-from qsgw_dask.crystal.mesh import Mesh, mesh_steps
-from qsgw_dask.crystal.symmetry import Operation, little_group
-from qsgw_dask.hamiltonian.basis import Basis, make_basis
-from qsgw_dask.hamiltonian.model import Model
+from qsgw_dask.dft.basis import Basis, make_basis
+from qsgw_dask.dft.model import Model
 
 _TAPER_START = 0.4
 # Directions in which the filtered orbitals have less norm than this fade into the constant.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.backend import to_host
 from qsgw_dask.crystal.symmetry import Operation, little_group
-from qsgw_dask.hamiltonian.basis import operator_matrices
-from qsgw_dask.hamiltonian.model import Model, Operator
-from qsgw_dask.hamiltonian.states import States
+from qsgw_dask.device.backend import to_host
+from qsgw_dask.dft.basis import operator_matrices
+from qsgw_dask.dft.model import Model, Operator
+from qsgw_dask.dft.states import States
 from qsgw_dask.products.symmetry import group_average, representation_chain
 from qsgw_dask.selfenergy.exchange import core_exchange
 

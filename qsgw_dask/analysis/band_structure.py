@@ -1,0 +1,219 @@
+"""The Hamiltonian of a stored iteration at any k, with spin-orbit coupling or another fraction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from qsgw_dask.analysis.edges import band_minimum
+from qsgw_dask.analysis.paths import Zone, make_zone
+from qsgw_dask.crystal.mesh import Mesh, Shape, reduce_mesh
+from qsgw_dask.crystal.symmetry import Operation, keeping_mesh
+from qsgw_dask.crystal.tetrahedra import tetrahedra
+from qsgw_dask.dft.basis import Basis, local_hamiltonian, make_basis
+from qsgw_dask.dft.density import core_density
+from qsgw_dask.dft.field import Field, field_from_vector
+from qsgw_dask.dft.model import Model, Operator, effective_potential, potential_change
+from qsgw_dask.dft.multiplets import DEGENERACY
+from qsgw_dask.dft.occupations import Filling, fill_tetrahedra
+from qsgw_dask.dft.spin_orbit import (
+    keeping_moment,
+    spin_orbit_operator,
+    spinor_hamiltonian,
+)
+from qsgw_dask.errors import InputError
+from qsgw_dask.io.store.levels import check_levels, gamma_levels
+from qsgw_dask.io.store.restore import snapshot, stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import Problem
+from qsgw_dask.parallel.graphs.density import DensityLoop
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.stages import model_of
+from qsgw_dask.parallel.tasks import constant
+from qsgw_dask.selfenergy.interpolation import (
+    Correction,
+    LatticeCorrection,
+    interpolate,
+    symmetrised,
+    to_lattice,
+)
+
+_BATCH = 16
+_PATH_SAMPLES = 40
+
+
+class Edge(NamedTuple):
+    energy: float
+    kpoint: np.ndarray
+    channel: int
+    band: int
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Bands come in channels s: one for each spin, or a single one of spinors.
+
+    `coupling` is the spin-orbit operator, or None.
+    """
+
+    problem: Problem
+    iteration: int
+    fraction: float
+    model: Model
+    potential: Field
+    operator: Operator
+    correction: LatticeCorrection | None
+    coupling: tuple[np.ndarray, ...] | None = None
+
+    def with_spin_orbit(self) -> "Spectrum":
+        return replace(self, coupling=spin_orbit_operator(self.model, self.potential))
+
+    @property
+    def components(self) -> int:
+        """Of a state: two for a spinor."""
+        return 1 if self.coupling is None else 2
+
+    @property
+    def magnetic(self) -> bool:
+        return self.model.cell.spins == 2
+
+    @cached_property
+    def zone(self) -> Zone:
+        return make_zone(self.model.cell.crystal)
+
+    @cached_property
+    def operations(self) -> Sequence[Operation]:
+        operations = self.problem.density_mesh.operations
+        return keeping_moment(operations) if self.magnetic and self.components == 2 else operations
+
+    def mesh(self, shape: Shape | None = None) -> Mesh:
+        """A mesh, that of the density by default, reduced by the symmetry of these bands."""
+        shape = shape or self.problem.density_mesh.shape
+        return reduce_mesh(shape, keeping_mesh(self.operations, shape))
+
+    @cached_property
+    def count(self) -> int:
+        """The bands that are kept: about those in the window of ΔVxc, and one an electron."""
+        model = self.model
+        energy_b = make_basis(model, np.zeros(3)).energy_b
+        inside = np.count_nonzero(energy_b < model.fermi + model.cell.cutoffs.window)
+        wanted = max(int(inside), int(model.cell.electrons)) + 4
+        return self.components * min(wanted, len(model.orbitals))
+
+    def hamiltonian(self, basis: Basis) -> np.ndarray:
+        """H as [channel, b, b]."""
+        model = self.model
+        matrix_sbb = local_hamiltonian(model, basis, self.operator)
+        matrix_sbb = matrix_sbb + interpolate(model, basis, self.correction)
+        if self.coupling is None:
+            return matrix_sbb
+        return spinor_hamiltonian(model, basis.waves, matrix_sbb, self.coupling)[None]
+
+    def energies(self, kpoint: np.ndarray) -> np.ndarray:
+        """[channel, band]."""
+        basis = make_basis(self.model, kpoint, gauge=False)
+        return np.linalg.eigvalsh(self.hamiltonian(basis))[:, : self.count]
+
+    def fill(self, energy_skn: np.ndarray, mesh: Mesh) -> Filling:
+        cell = self.model.cell
+        # A single channel is filled with two electrons a band, and a spinor band holds one.
+        electrons = self.components * cell.electrons
+        division = tetrahedra(cell.crystal.reciprocal, mesh.shape)
+        return fill_tetrahedra(energy_skn, electrons, mesh, division)
+
+    @cached_property
+    def filling(self) -> Filling:
+        """On the density mesh."""
+        return self.fill(self._mesh_skn, self.mesh())
+
+    @property
+    def occupied_s(self) -> np.ndarray:
+        """The number of full bands in each channel of an insulator."""
+        return np.rint(self.filling.occupation_skn[:, 0].sum(axis=1)).astype(int)
+
+    @cached_property
+    def edges(self) -> tuple[Edge, Edge] | None:
+        """The valence band maximum and the conduction band minimum; None for a metal."""
+        if self.filling.gap == 0:
+            return None
+        path_kx = self.zone.path(None, _PATH_SAMPLES).kpoints_kx
+        kpoints_kx = np.concatenate([self.mesh().kpoints_kx, path_kx])
+        energy_skn = along_k([self._mesh_skn, self._energies(path_kx)], 1)
+        channel_s = np.arange(len(energy_skn))
+        found = []
+        for sign, band_s in ((-1, self.occupied_s - 1), (1, self.occupied_s)):
+            # A fully polarised insulator has no valence band in one channel.
+            where = channel_s[band_s >= 0], band_s[band_s >= 0]
+            sample_k = (sign * energy_skn[where[0], :, where[1]]).min(axis=0)
+            found.append(self._edge(sign, where, kpoints_kx, sample_k))
+        return (found[0], found[1]) if found[1].energy - found[0].energy > DEGENERACY else None
+
+    @property
+    def top(self) -> float:
+        """The highest occupied energy: the valence band maximum or the Fermi level."""
+        return self.filling.fermi if self.edges is None else self.edges[0].energy
+
+    def _edge(
+        self,
+        sign: int,
+        where: tuple[np.ndarray, np.ndarray],
+        kpoints_kx: np.ndarray,
+        sample_k: np.ndarray,
+    ) -> Edge:
+        def band(kpoint: np.ndarray) -> float:
+            return float((sign * self.energies(kpoint)[where]).min())
+
+        least, kpoint = band_minimum(band, kpoints_kx, sample_k, self.mesh(), self.zone.reciprocal)
+        kpoint = self.zone.representative(kpoint, self.operations)
+        best = np.argmin(sign * self.energies(kpoint)[where])
+        return Edge(sign * least, kpoint, int(where[0][best]), int(where[1][best]))
+
+    @cached_property
+    def _mesh_skn(self) -> np.ndarray:
+        return self._energies(self.mesh().kpoints_kx)
+
+    def _energies(self, kpoints_kx: np.ndarray) -> np.ndarray:
+        return along_k([self.energies(kpoint)[:, None] for kpoint in kpoints_kx], 1)
+
+
+def along_k(parts: Sequence[np.ndarray], axis: int) -> np.ndarray:
+    """Join arrays [..., k, band, ...]; a small basis has fewer bands at some k than at others."""
+    bands = np.arange(min(each.shape[axis + 1] for each in parts))
+    return np.concatenate([each.take(bands, axis + 1) for each in parts], axis)
+
+
+def stored_spectrum(store: RunStore, iteration: int, fraction: float | None) -> Spectrum:
+    """With another fraction than the run's, ΔVxc is scaled and the density relaxed under it."""
+    problem = stored_problem(store)
+    cell, own = problem.cell, problem.settings.fraction if iteration else 0.0
+    fraction = own if fraction is None else fraction
+    if fraction != own and own == 0:
+        raise InputError(f"iteration {iteration} of {store.path} has no ΔVxc to take a fraction of")
+    state = snapshot(store, problem, iteration)
+    model = model_of(cell, state.reference, state.reference_fermi)
+
+    def scaled(share: float) -> LatticeCorrection | None:
+        if state.correction is None or not own:
+            return None
+        given = Correction.of(state.correction.vector() * (share / own), _shape(problem))
+        return to_lattice(model, problem.mesh, symmetrised(model, problem.mesh, given))
+
+    def spectrum(density: np.ndarray, correction: LatticeCorrection | None) -> Spectrum:
+        potential = effective_potential(cell, field_from_vector(cell, density))
+        operator = potential_change(model, density)
+        return Spectrum(problem, iteration, fraction, model, potential, operator, correction)
+
+    stored = spectrum(state.density, scaled(own))
+    check_levels(store, iteration, gamma_levels(model, stored.operator, stored.correction))
+    if fraction == own:
+        return stored
+    correction = scaled(fraction)
+    shared = constant("model", model), constant("core", core_density(cell))
+    loop = DensityLoop(Runner(None), cell, *shared, problem.density_mesh, _BATCH)
+    return spectrum(loop.converge(state.density, constant("ΔVxc", correction)).density, correction)
+
+
+def _shape(problem: Problem) -> tuple[int, int]:
+    return problem.cell.spins, problem.irreducible

@@ -1,0 +1,128 @@
+"""The radial functions of one sphere, and the atom-centred orbitals made from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import i0, spherical_jn
+
+from qsgw_dask.atoms.layout import Channels
+from qsgw_dask.atoms.radial import RadialMesh
+from qsgw_dask.atoms.solver import regular_solution, relativistic_mass
+from qsgw_dask.atoms.species import Species
+from qsgw_dask.dft.cell import Cell
+
+KAPPA_SQUARED = np.array([1.0, 2.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Augmentation:
+    """Orthonormal radial functions f (times r), and orbitals c: local orbitals and MTOs.
+
+    `matching_fv` gives the combination of f, within one l, with a unit value (v = 0) or slope
+    (v = 1) at the surface. An orbital is the augmented envelopes `envelope_ce` plus `local_fc`.
+    """
+
+    mesh: RadialMesh
+    channels: Channels
+    radial_fr: np.ndarray
+    kinetic_ff: np.ndarray
+    matching_fv: np.ndarray
+    orbitals: Channels
+    envelope_ce: np.ndarray
+    local_fc: np.ndarray
+
+
+def envelope_transforms(length_g: np.ndarray, radius: float, cutoff: float) -> np.ndarray:
+    """Bessel transforms [g, envelope] of the smooth Hankel functions, less their factor K^l.
+
+    The pole gives the tail exp(−κr). A Kaiser window stands in for the Gaussian smoothing: it ends
+    at the cut-off and still changes the function only inside the sphere.
+    """
+    inside_g = np.maximum(1 - (length_g / cutoff) ** 2, 0)
+    window_g = (i0(radius * cutoff * np.sqrt(inside_g)) - 1) / i0(radius * cutoff)
+    return window_g[:, None] / (length_g[:, None] ** 2 + KAPPA_SQUARED)
+
+
+def shifted_levels(species: Species, potential_r: np.ndarray) -> np.ndarray:
+    """The free atom's valence levels, moved to first order by the crystal's potential."""
+    edge = len(species.mesh)
+    weight_nr = species.mesh.weights * [each.state.charge_r[:edge] for each in species.valence]
+    shift_n = weight_nr @ (potential_r - species.atom.potential_r[:edge]) / weight_nr.sum(axis=1)
+    return np.array([each.state.energy for each in species.valence]) + shift_n
+
+
+def orbital_channels(species: Species) -> Channels:
+    """For each l the MTOs, and then the local orbitals from the highest down."""
+    recipe = species.recipe
+    mto_c = np.repeat(np.arange(len(recipe.envelopes_l)), recipe.envelopes_l)
+    local_c = [each.l for each in species.valence if each.name in recipe.local]
+    return Channels(np.sort([*mto_c, *local_c]))
+
+
+def augment(cell: Cell, species: Species, potential_r: np.ndarray, fermi: float) -> Augmentation:
+    """Linearise every l at the Fermi level, and give each occupied shell a local orbital."""
+    mesh, recipe, levels = species.mesh, species.recipe, shifted_levels(species, potential_r)
+    mass_r = relativistic_mass(potential_r, fermi)
+    deep = np.array([each.name in recipe.local for each in species.valence])
+    radials, kinetics, matchings, envelopes, locals_ = [], [], [], [], []
+    for l in range(cell.cutoffs.lmax + 1):
+        energies = [fermi - recipe.derivative_step, fermi + recipe.derivative_step]
+        ceiling = fermi
+        own_levels = levels[deep & [each.l == l for each in species.valence]]
+        for level in sorted(own_levels, reverse=True):
+            ceiling = min(level, ceiling - recipe.separation)
+            energies.append(ceiling)
+        solutions = np.array([regular_solution(mesh, potential_r, l, e, fermi) for e in energies])
+        triangle = np.linalg.qr((solutions[:, 0] * np.sqrt(mesh.weights)).T, mode="r")
+        triangle *= np.sign(np.diag(triangle))[:, None]
+        radial_fr, flux_fr = np.einsum("ef,evr->vfr", np.linalg.inv(triangle), solutions)
+        barrier_r = l * (l + 1) / (2 * mass_r * mesh.r**2)
+        kinetics.append(
+            (flux_fr * 2 * mass_r * mesh.weights) @ flux_fr.T
+            + (radial_fr * barrier_r * mesh.weights) @ radial_fr.T
+        )
+        surface_vf = np.array([radial_fr[:, -1], 2 * mass_r[-1] * flux_fr[:, -1]]) / mesh.radius
+        matching_fv = np.zeros((len(energies), 2))
+        matching_fv[:2] = np.linalg.inv(surface_vf[:, :2])
+        local_fc = (np.eye(len(energies)) - matching_fv @ surface_vf)[:, 2:]
+        count = recipe.envelopes_l[l] if l < len(recipe.envelopes_l) else 0
+        envelope_ce, local_fc = _orbitals(cell, mesh.radius, l, count, matching_fv, local_fc)
+        radials.append(radial_fr)
+        matchings.append(matching_fv)
+        envelopes.append(envelope_ce)
+        locals_.append(local_fc)
+    degree_l = np.arange(len(radials))
+    return Augmentation(
+        mesh=mesh,
+        channels=Channels(np.repeat(degree_l, [len(each) for each in radials])),
+        radial_fr=np.concatenate(radials),
+        kinetic_ff=block_diag(*kinetics),
+        matching_fv=np.concatenate(matchings),
+        orbitals=orbital_channels(species),
+        envelope_ce=np.concatenate(envelopes),
+        local_fc=block_diag(*locals_),
+    )
+
+
+def _orbitals(
+    cell: Cell, radius: float, l: int, count: int, matching_fv: np.ndarray, local_fc: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormalise `count` MTOs and the local orbitals of one l on their own site."""
+    envelope_ec = np.eye(len(KAPPA_SQUARED), count + local_fc.shape[1])
+    envelope_ec[:, count:] = 0
+    local_fc = np.pad(local_fc, ((0, 0), (count, 0)))
+    if not local_fc.size:
+        return envelope_ec.T, local_fc
+    node, weight = np.polynomial.legendre.leggauss(48)
+    k = cell.plane_cutoff * (node + 1) / 2
+    transform_ke = envelope_transforms(k, radius, cell.plane_cutoff)
+    transform_kc = (cell.plane_cutoff / np.pi * weight * k ** (l + 2))[:, None] * transform_ke
+    transform_kc = transform_kc @ envelope_ec
+    surface_vk = np.array([spherical_jn(l, k * radius), k * spherical_jn(l, k * radius, True)])
+    inside_fc = matching_fv @ surface_vk @ transform_kc + local_fc
+    r = radius + 3 * (node + 1)
+    outside_rc = (np.sqrt(3 * weight) * r)[:, None] * spherical_jn(l, np.outer(r, k)) @ transform_kc
+    change_cc = np.linalg.inv(np.linalg.qr(np.concatenate([inside_fc, outside_rc]), mode="r"))
+    change_cc *= np.sign(np.diag(change_cc))
+    return (envelope_ec @ change_cc).T, local_fc @ change_cc

@@ -1,0 +1,203 @@
+"""The PMT basis at one k: MTOs, low APWs and local orbitals, as a contraction of LAPW."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsgw_dask.atoms.bessel import bessel, plane_wave_harmonics
+from qsgw_dask.atoms.layout import Channels
+from qsgw_dask.crystal.lattice import points_within
+from qsgw_dask.crystal.symmetry import Operation
+from qsgw_dask.device.backend import (
+    Array,
+    array_namespace,
+    eigh,
+    fetched,
+    placed,
+    placed_like,
+    real_matmul,
+    to_device,
+)
+from qsgw_dask.dft.augmentation import envelope_transforms
+from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.dft.gauge import fix_gauge
+from qsgw_dask.dft.model import Model, Operator
+from qsgw_dask.dft.waves import Waves
+
+# The set is nearly overcomplete; directions with less overlap than this are dropped.
+_LEAST_OVERLAP = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """Orthonormal functions b: the eigenstates, at `energy_b`, of the model's own potential.
+
+    `overlap_cb` holds their overlaps with the Bloch sums of the atom-centred orbitals. All
+    arrays are on the host. Products are taken on `device`, where their copies stay if they fit.
+    """
+
+    waves: Waves
+    energy_b: np.ndarray
+    overlap_cb: np.ndarray
+    real: bool
+    device: str
+
+    def on_device(self) -> Waves:
+        return self.waves.apply(lambda values: placed(values, self.device))
+
+    def symmetric(self, matrix_sbb: Array) -> Array:
+        """The matrix of an operator with the crystal's symmetry: real, if the basis makes it so."""
+        return matrix_sbb.real if self.real else matrix_sbb
+
+
+def make_basis(
+    model: Model,
+    kpoint: np.ndarray,
+    conjugation: Operation | None = None,
+    dtype: type = complex,
+    device: str = "cpu",
+    gauge: bool = True,
+) -> Basis:
+    """A `conjugation` that fixes `kpoint` leaves every function as it is, which makes H real.
+
+    The waves are found in double precision, and kept as `dtype`. Fixing their `gauge` mixes levels
+    that lie within 30 μeV, which is too much for a difference quotient.
+    """
+    cell, orbitals = model.cell, len(model.orbitals)
+    raw = _contracted(model, kpoint, device)
+    xp, apws = array_namespace(raw.plane_gn), len(raw) - orbitals
+    space = BlochSpace(model.orbitals, kpoint, raw.miller_gx[:apws], conjugation)
+    orbital_gc = xp.ascontiguousarray(raw.plane_gn[:, :orbitals])
+
+    def between(plane_gg: Array, applied_un: Array) -> Array:
+        """An APW is a single plane wave, so only the orbitals need a product."""
+        applied_gn = xp.concat([plane_gg @ orbital_gc, plane_gg[:, :apws]], axis=1)
+        outside = xp.concat([orbital_gc.conj().T @ applied_gn, applied_gn[:apws]])
+        return outside + raw.sphere_un.conj().T @ applied_un
+
+    vectors_gx = to_device((kpoint + raw.miller_gx) @ cell.crystal.reciprocal, device)
+    position_gg = cell.grid.differences(raw.miller_gx, raw.miller_gx, device)
+    plane_gg = placed(cell.grid.step, device).take(position_gg)
+    overlap = between(plane_gg, raw.sphere_un)
+    plane_gg *= vectors_gx @ vectors_gx.T / 2
+    plane_gg += placed(model.reference.table_st, device)[0].take(position_gg)
+    inside = zip(model.sphere_hamiltonians, model.layout.slices, strict=True)
+    applied = [real_matmul(placed(each, device), raw.sphere_un[rows]) for each, rows in inside]
+    hamiltonian = between(plane_gg, xp.concat(applied))
+
+    size, directions = eigh(space.operator(overlap))
+    kept = slice(int(np.count_nonzero(size <= _LEAST_OVERLAP)), None)
+    orthonormal = directions[:, kept] / to_device(np.sqrt(size[kept]), device)
+    energy_b, vectors = eigh(orthonormal.conj().T @ space.operator(hamiltonian) @ orthonormal)
+    change = space.coefficients(orthonormal @ vectors)
+    if gauge:
+        fix_gauge(energy_b, change, raw.sphere_un, conjugation is not None)
+    plane_gb = orbital_gc @ change[:orbitals]
+    plane_gb[:apws] += change[orbitals:]
+    waves = Waves(kpoint, raw.miller_gx, plane_gb, raw.sphere_un @ change).astype(dtype)
+    overlap_cb = fetched(overlap[:orbitals] @ change)
+    return Basis(waves.apply(fetched), energy_b, overlap_cb, conjugation is not None, device)
+
+
+def local_hamiltonian(model: Model, basis: Basis, change: Operator) -> Array:
+    """H as [spin, b, b] on the basis's device, in the model's own potential plus `change`.
+
+    The change is small, so its matrix needs only the precision of the waves.
+    """
+    change_sbb = operator_matrices(model, basis.on_device(), change)
+    levels_bb = array_namespace(change_sbb).diag(placed(basis.energy_b, basis.device))
+    return levels_bb + basis.symmetric(change_sbb)
+
+
+def solve(hamiltonian_bb: Array) -> tuple[np.ndarray, Array]:
+    """The levels on the host, and the states where the Hamiltonian is."""
+    if not np.isfinite(complex(hamiltonian_bb.sum())):
+        raise FloatingPointError("the Hamiltonian is not finite")
+    return eigh(hamiltonian_bb)
+
+
+def operator_matrices(model: Model, waves: Waves, operator: Operator) -> Array:
+    """⟨ψ_n|V|ψ_m⟩ as [spin, n, m], where the waves are."""
+    xp, miller_gx = array_namespace(waves.plane_gn), waves.miller_gx
+    left_nx = xp.conj(xp.concat([waves.sphere_un, waves.plane_gn])).T
+    results = []
+    for spin, table_t in enumerate(placed_like(operator.table_st, left_nx)):
+        applied = [
+            real_matmul(placed_like(matrix_suu, left_nx)[spin], waves.sphere_un[rows])
+            for matrix_suu, rows in zip(operator.spheres, model.layout.slices, strict=True)
+        ]
+        applied.append(model.cell.grid.convolve(table_t, miller_gx, miller_gx, waves.plane_gn))
+        results.append(left_nx @ xp.concat(applied))
+    return xp.stack(results)
+
+
+def overlap_between(model: Model, waves: Waves, other: Model, other_waves: Waves) -> np.ndarray:
+    """⟨ψ_n|ψ′_m⟩ at one k, for two models with the same spheres."""
+    grid = max(model.cell, other.cell, key=lambda cell: cell.plane_cutoff).grid
+    planes_gm = grid.convolve(
+        grid.step, waves.miller_gx, other_waves.miller_gx, other_waves.plane_gn
+    )
+    overlap_nm = waves.plane_gn.conj().T @ planes_gm
+    for atom, (own, its) in enumerate(zip(model.augmentation_a, other.augmentation_a, strict=True)):
+        radial_ff = (own.radial_fr * own.mesh.weights) @ its.radial_fr.T
+        left_un = waves.sphere_un[model.layout.slices[atom]]
+        right_um = other_waves.sphere_un[other.layout.slices[atom]]
+        overlap_nm += left_un.conj().T @ own.channels.expand(radial_ff, its.channels) @ right_um
+    return overlap_nm
+
+
+def _contracted(model: Model, kpoint: np.ndarray, device: str) -> Waves:
+    """The orbitals' Bloch sums, then the APWs."""
+    cell, lmax = model.cell, model.cell.cutoffs.lmax
+    crystal = cell.crystal
+    miller_gx = points_within(crystal.reciprocal, cell.plane_cutoff, kpoint)
+    vectors_gx = (kpoint + miller_gx) @ crystal.reciprocal
+    length_g = np.linalg.norm(vectors_gx, axis=1)
+    harmonics_gy = plane_wave_harmonics(lmax, vectors_gx) / np.sqrt(crystal.volume)
+    harmonics_yg = to_device(np.ascontiguousarray(harmonics_gy.T), device)
+    xp, l = array_namespace(harmonics_yg), np.arange(lmax + 1)
+    phase_ag = xp.exp(1j * to_device(crystal.positions_ax @ vectors_gx.T, device))
+
+    def expanded(channels: Channels, angular_yg: Array, radial_gf: np.ndarray) -> Array:
+        radial_ug = to_device(radial_gf.T, device).take(placed(channels.radial_u, device), axis=0)
+        return angular_yg.take(placed(channels.harmonic_u, device), axis=0) * radial_ug
+
+    tables, sites = {}, {}
+    for radius in {each.mesh.radius for each in model.augmentation_a}:
+        value_gl = bessel(np.arange(lmax + 2), length_g * radius)
+        slope_gl = l / radius * value_gl[:, :-1] - length_g[:, None] * value_gl[:, 1:]
+        tables[radius] = (
+            value_gl,
+            slope_gl,
+            envelope_transforms(length_g, radius, cell.plane_cutoff),
+        )
+    power_gl, conjugate_yg = length_g[:, None] ** l, harmonics_yg.conj()
+    for sphere in set(model.augmentation_a):
+        channels, orbitals = sphere.channels, sphere.orbitals
+        value_gl, slope_gl, envelope_ge = tables[sphere.mesh.radius]
+        radial_gf = (
+            value_gl[:, channels.degree_f] * sphere.matching_fv[:, 0]
+            + slope_gl[:, channels.degree_f] * sphere.matching_fv[:, 1]
+        )
+        envelope_gc = envelope_ge @ sphere.envelope_ce.T * power_gl[:, orbitals.degree_f]
+        sites[sphere] = (
+            expanded(channels, harmonics_yg, radial_gf),
+            expanded(orbitals, conjugate_yg, envelope_gc),
+            to_device(channels.expand(sphere.local_fc, orbitals), device),
+        )
+
+    matching, envelopes, local = zip(*(sites[each] for each in model.augmentation_a), strict=True)
+    matching_ug = xp.concat([m * p for m, p in zip(matching, phase_ag, strict=True)])
+    orbital_gc = xp.concat([e * p for e, p in zip(envelopes, phase_ag.conj(), strict=True)]).T
+    orbital_uc = matching_ug @ orbital_gc
+    for rows, columns, local_uc in zip(
+        model.layout.slices, model.orbitals.slices, local, strict=True
+    ):
+        orbital_uc[rows, columns] += local_uc
+    apws = len(points_within(crystal.reciprocal, cell.apw_cutoff, kpoint))
+    return Waves(
+        kpoint,
+        miller_gx,
+        xp.concat([orbital_gc, xp.eye(len(miller_gx), apws, dtype=orbital_gc.dtype)], axis=1),
+        xp.concat([orbital_uc, matching_ug[:, :apws]], axis=1),
+    )

@@ -1,0 +1,140 @@
+"""The muffin-tin division of a crystal, with every cut-off fixed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from qsgw_dask.atoms.bessel import plane_wave_harmonics
+from qsgw_dask.atoms.species import Recipe, Species, make_species, sphere_radii
+from qsgw_dask.crystal.structure import Crystal
+from qsgw_dask.crystal.symmetry import Operation
+from qsgw_dask.dft.grid import Grid, make_grid
+from qsgw_dask.settings.cutoffs import Cutoffs
+
+_TYPICAL_RADIUS = 2.2
+
+
+@dataclass(frozen=True, eq=False)
+class Division:
+    """What the rules chose for a crystal. A run stores it, so that later rules still open the run.
+
+    `wave_cutoffs` are those of states, APWs, products, and density and potential. The FFT box
+    holds every G up to `box_cutoff`, and `miller_gx` is the order of a field's plane waves.
+    The rules still choose what is left out.
+    """
+
+    radii: dict[int, float]
+    cores: dict[int, list[str]]
+    wave_cutoffs: tuple[float, ...]
+    recipes: dict[int, Recipe] = field(default_factory=dict)
+    box_cutoff: float | None = None
+    miller_gx: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """`plane_cutoff`, `apw_cutoff` and `product_cutoff` bound |k + G|, in 1/bohr."""
+
+    crystal: Crystal
+    cutoffs: Cutoffs
+    functional: str
+    operations: Sequence[Operation]
+    species_a: tuple[Species, ...]
+    grid: Grid
+    plane_cutoff: float
+    apw_cutoff: float
+    product_cutoff: float
+    box_cutoff: float
+
+    @property
+    def division(self) -> Division:
+        return Division(
+            {each.number: each.radius for each in self.species_a},
+            {each.number: [shell.name for shell in each.core] for each in self.species_a},
+            (self.plane_cutoff, self.apw_cutoff, self.product_cutoff, self.grid.cutoff),
+            {each.number: each.recipe for each in self.species_a},
+            self.box_cutoff,
+            self.grid.miller_gx,
+        )
+
+    def with_plane_waves(self, miller_gx: np.ndarray) -> "Cell":
+        """The cell whose fields have these plane waves: whole shells, the nearest first."""
+        vectors_gx = miller_gx @ self.crystal.reciprocal
+        return replace(self, grid=replace(self.grid, miller_gx=miller_gx, vectors_gx=vectors_gx))
+
+    @property
+    def spins(self) -> int:
+        return 2 if np.any(self.crystal.moments_a) else 1
+
+    @property
+    def electrons(self) -> float:
+        """Valence electrons in the cell."""
+        return sum(species.electrons for species in self.species_a)
+
+    @cached_property
+    def site_a(self) -> np.ndarray:
+        """The first atom that is equivalent to each atom."""
+        target_oa = np.array([each.target_a for each in self.operations])
+        source_oa = np.broadcast_to(np.arange(target_oa.shape[1]), target_oa.shape)
+        links = coo_array((np.ones(target_oa.size), (source_oa.ravel(), target_oa.ravel())))
+        label_a = connected_components(links, directed=False)[1]
+        return np.unique(label_a, return_index=True)[1][label_a]
+
+    @cached_property
+    def harmonics_gy(self) -> np.ndarray:
+        return np.asfortranarray(plane_wave_harmonics(self.cutoffs.lmax, self.grid.vectors_gx))
+
+    @cached_property
+    def phase_ag(self) -> np.ndarray:
+        return np.exp(1j * self.crystal.positions_ax @ self.grid.vectors_gx.T)
+
+
+def make_cell(
+    crystal: Crystal,
+    cutoffs: Cutoffs,
+    functional: str,
+    operations: Sequence[Operation],
+    division: Division | None = None,
+) -> Cell:
+    """Without a `division`, the rules choose one."""
+    radii = sphere_radii(crystal) if division is None else division.radii
+    elements = {
+        number: make_species(
+            number,
+            radii[number],
+            cutoffs.core_leak,
+            functional,
+            division.cores[number] if division else None,
+            division.recipes.get(number) if division else None,
+            cutoffs.local_depth,
+        )
+        for number in radii
+    }
+    species_a = tuple(elements[number] for number in crystal.numbers_a)
+    plane, apw, product, fields = (
+        division.wave_cutoffs if division else _wave_cutoffs(species_a, cutoffs)
+    )
+    box = (division.box_cutoff if division else None) or max(fields, product) + 2 * plane
+    grid = make_grid(crystal, np.array([each.radius for each in species_a]), fields, box)
+    cell = Cell(crystal, cutoffs, functional, operations, species_a, grid, plane, apw, product, box)
+    if division is None or division.miller_gx is None:
+        return cell
+    return cell.with_plane_waves(division.miller_gx)
+
+
+def _wave_cutoffs(species_a: Sequence[Species], cutoffs: Cutoffs) -> tuple[float, ...]:
+    plane = max(cutoffs.plane_rk * _hardness(each) for each in species_a)
+    # Smaller spheres leave more of each state to the plane waves; hydrogen has little to leave.
+    smallest = min(each.radius / min(1.0, _hardness(each) * each.radius) for each in species_a)
+    scale = _TYPICAL_RADIUS / smallest
+    return plane, cutoffs.apw_k * scale**0.5, cutoffs.product_k * scale, 2.7 * plane
+
+
+def _hardness(species: Species) -> float:
+    """The plane-wave cut-off that an element needs, per unit of `plane_rk`."""
+    by_degree = (1.0, 1.0, 1.125, 1.25)[species.lmax_occupied]
+    return (0.6 if species.number == 1 else by_degree) / species.radius

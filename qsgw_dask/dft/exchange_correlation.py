@@ -1,0 +1,90 @@
+"""The local exchange-correlation potential of a density."""
+
+import numpy as np
+import scipy.fft
+
+from qsgw_dask.atoms.functionals import lda, pbe
+from qsgw_dask.atoms.harmonics import (
+    angular_grid,
+    harmonic_rotation,
+    harmonics,
+    surface_gradients,
+)
+from qsgw_dask.atoms.radial import STEP, RadialMesh
+from qsgw_dask.dft.cell import Cell
+from qsgw_dask.dft.field import Field, symmetrise
+from qsgw_dask.dft.grid import Grid
+
+# Slopes at the last two of six unit-spaced points.
+_END_SLOPES = np.array([[3, -20, 60, -120, 65, 12], [-12, 75, -200, 300, -300, 137]]) / 60
+
+
+def xc_potential(cell: Cell, density: Field) -> Field:
+    """Vxc of a symmetric density: on an angular grid in the spheres, on the FFT box between."""
+    lmax = cell.cutoffs.lmax
+    methods = {"lda": (_lda_sphere, _lda_planes), "pbe": (_pbe_sphere, _pbe_planes)}
+    in_sphere, between = methods[cell.functional]
+    spheres: dict[int, np.ndarray] = {}
+    for atom, species in enumerate(cell.species_a):
+        if atom not in spheres:
+            spheres[atom] = in_sphere(species.mesh, lmax, density.spheres[atom])
+            for operation in cell.operations:
+                if (image := operation.target_a[atom]) not in spheres:
+                    spheres[image] = harmonic_rotation(lmax, operation.rotation) @ spheres[atom]
+    ordered = tuple(spheres[atom] for atom in range(len(spheres)))
+    # Neither grid has the symmetry of the crystal.
+    return symmetrise(cell, Field(ordered, between(cell.grid, density.planes_sg)))
+
+
+def _lda_sphere(mesh: RadialMesh, lmax: int, density_syr: np.ndarray) -> np.ndarray:
+    directions_px, weight_p = angular_grid(2 * lmax + 1)
+    harmonics_py = harmonics(lmax, directions_px)
+    return (weight_p * harmonics_py.T) @ lda(harmonics_py @ density_syr)[1]
+
+
+def _pbe_sphere(mesh: RadialMesh, lmax: int, density_syr: np.ndarray) -> np.ndarray:
+    """V_y = ∫ (Y_y ∂e/∂ρ + ∇Y_y · F) dΩ − r⁻² ∂/∂r r² ∫ Y_y F_r dΩ, with the flux F = ∂e/∂∇ρ."""
+    degree = 2 * lmax + 5
+    directions_px, weight_p = angular_grid(degree)
+    harmonics_py, tangent_xpy = harmonics(lmax, directions_px), surface_gradients(lmax, degree)
+    radial_spr = harmonics_py @ _derivative(mesh, density_syr)
+    angular_xspr = tangent_xpy[:, None] @ (density_syr / mesh.r)
+    gradient_xspr = np.concatenate([radial_spr[None], angular_xspr])
+    _, local_spr, flux_xspr = pbe(harmonics_py @ density_syr, gradient_xspr)
+    project_yp = weight_p * harmonics_py.T
+    outward_syr = project_yp @ flux_xspr[0]
+    sideways_syr = ((weight_p * tangent_xpy.mT)[:, None] @ flux_xspr[1:]).sum(axis=0)
+    divergence_syr = _derivative(mesh, outward_syr) + (2 * outward_syr - sideways_syr) / mesh.r
+    return project_yp @ local_spr - divergence_syr
+
+
+def _derivative(mesh: RadialMesh, values_xr: np.ndarray) -> np.ndarray:
+    """d/dr, of higher order at the surface than the mesh's own, because it is applied twice."""
+    slope_xr = mesh.derivative(values_xr)
+    slope_xr[..., -2:] = values_xr[..., -6:] @ _END_SLOPES.T / (STEP * mesh.r[-2:])
+    return slope_xr
+
+
+def _lda_planes(grid: Grid, density_sg: np.ndarray) -> np.ndarray:
+    return _to_planes(grid, lda(_to_points(grid, density_sg))[1])
+
+
+def _pbe_planes(grid: Grid, density_sg: np.ndarray) -> np.ndarray:
+    """V(G) = (∂e/∂ρ)(G) − iG · F(G)."""
+    nabla_xsg = 1j * grid.vectors_gx.T[:, None]
+    gradient_xsp = np.array([_to_points(grid, each) for each in nabla_xsg * density_sg])
+    _, local_sp, flux_xsp = pbe(_to_points(grid, density_sg), gradient_xsp)
+    flux_xsg = np.array([_to_planes(grid, each) for each in flux_xsp])
+    return _to_planes(grid, local_sp) - (nabla_xsg * flux_xsg).sum(axis=0)
+
+
+def _to_points(grid: Grid, values_sg: np.ndarray) -> np.ndarray:
+    return np.array([grid.to_points(each) for each in values_sg])
+
+
+def _to_planes(grid: Grid, values_sp: np.ndarray) -> np.ndarray:
+    """The coefficients of real functions, from the half of the box that is independent."""
+    half = scipy.fft.rfftn(values_sp, axes=(1, 2, 3), norm="forward")
+    mirrored_g = grid.miller_gx[:, 2] < 0
+    x, y, z = np.where(mirrored_g, -grid.miller_gx.T, grid.miller_gx.T)
+    return np.where(mirrored_g, half[:, x, y, z].conj(), half[:, x, y, z])

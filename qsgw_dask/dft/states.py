@@ -1,0 +1,60 @@
+"""Eigenstates of H⁰ at one k, in the form that the GW step takes them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from qsgw_dask.atoms.layout import Layout
+from qsgw_dask.crystal.lattice import points_within
+from qsgw_dask.crystal.symmetry import Operation
+from qsgw_dask.device.backend import Array, fetched, placed, placed_like, to_host
+from qsgw_dask.dft.basis import Basis, solve
+from qsgw_dask.dft.gauge import fix_gauge
+from qsgw_dask.dft.model import Model
+from qsgw_dask.dft.multiplets import whole_multiplets
+from qsgw_dask.dft.waves import Waves
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """All bands as `waves`, and again as `masked` for the lowest, which get a self-energy.
+
+    The plane waves of `masked` are those of θψ, as far out as a product with the mixed basis needs.
+    """
+
+    energy_n: np.ndarray
+    vectors_bn: np.ndarray
+    waves: Waves
+    masked: Waves
+
+    def on_device(self, device: str) -> tuple[Waves, Waves]:
+        """`waves` and `masked`."""
+        place = partial(placed, device=device)
+        return self.waves.apply(place), self.masked.apply(place)
+
+    def representation(
+        self, layout: Layout, operation: Operation, device: str = "cpu"
+    ) -> np.ndarray:
+        """⟨ψ_n|g ψ_m⟩ among the lowest bands, for g in the little group of k."""
+        waves, masked = self.on_device(device)
+        moved = waves[: len(masked)].rotate(layout, operation)
+        between = masked.planes_on(moved).conj().T @ moved.plane_gn
+        return to_host(between + masked.sphere_un.conj().T @ moved.sphere_un)
+
+
+def make_states(model: Model, basis: Basis, hamiltonian_bb: Array, lowest: int) -> States:
+    cell, kpoint = model.cell, basis.waves.kpoint
+    energy_n, vectors_bn = solve(hamiltonian_bb)
+    count = whole_multiplets(energy_n, lowest) if lowest else 0
+    lowest_n = energy_n[:count], vectors_bn[:, :count]
+    functions = basis.on_device()
+    fix_gauge(*lowest_n, functions.sphere_un, vectors_bn.dtype.kind == "f")
+    waves = functions.combine(vectors_bn)
+    reach = (cell.plane_cutoff + cell.product_cutoff) * (1 + 1e-6) if lowest else 0.0
+    miller_gx = points_within(cell.crystal.reciprocal, reach, kpoint)
+    low = waves[:count]
+    step_t = placed_like(cell.grid.step, low.plane_gn)
+    plane_gn = cell.grid.convolve(step_t, miller_gx, low.miller_gx, low.plane_gn)
+    masked = Waves(kpoint, miller_gx, plane_gn, low.sphere_un.copy())
+    return States(energy_n, fetched(vectors_bn), waves.apply(fetched), masked.apply(fetched))

@@ -1,0 +1,1 @@
+"""What is read and written: structure files, inputs and the run store."""

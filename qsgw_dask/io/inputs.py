@@ -1,0 +1,91 @@
+"""From what the user gives, a structure or a TOML file and options, to a crystal and settings."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from qsgw_dask.crystal.standardise import prepare_crystal
+from qsgw_dask.crystal.structure import Crystal
+from qsgw_dask.errors import InputError, suggestion
+from qsgw_dask.io.structures.reading import read_structure
+from qsgw_dask.io.text import read_text
+from qsgw_dask.settings import Settings, make_settings
+
+Source = str | os.PathLike[str] | Atoms
+# Chromium to nickel, and cerium to thulium.
+_MAGNETIC = {*chemical_symbols[24:29], *chemical_symbols[58:70]}
+# Cerium to thulium, and protactinium to curium.
+_OPEN_F = {*chemical_symbols[58:70], *chemical_symbols[91:97]}
+
+
+def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Settings, list[str]]:
+    """Options win over the settings in a TOML file. The strings are notices for the user."""
+    if not isinstance(source, str | os.PathLike | Atoms):
+        raise InputError(
+            f"the input must be a file name or an ase.Atoms, not {type(source).__name__}"
+        )
+    given = dict(options)
+    if not isinstance(source, Atoms) and (table := _settings_table(Path(source))) is not None:
+        _anchor_paths(table, Path(source).parent)
+        source = Path(source).parent / table.pop("structure")
+        given = table | {name: value for name, value in options.items() if value is not None}
+    settings = make_settings(given)
+    atoms = (
+        source if isinstance(source, Atoms) else read_structure(source, settings.structure_index)
+    )
+    crystal, notices = prepare_crystal(
+        atoms, moments=settings.moments, keep_cell=settings.keep_cell
+    )
+    magnetic = sorted(_MAGNETIC.intersection(atoms.symbols))
+    if magnetic and settings.moments is None and not crystal.moments_a.any():
+        notices.append(f"{', '.join(magnetic)} may be magnetic; without --moments spin is off")
+    if open_f := sorted(_OPEN_F.intersection(atoms.symbols)):
+        notices.append(
+            f"Warning: an open f shell ({', '.join(open_f)}) is not treated well. The cycle has"
+            " no spin-orbit coupling and keeps the crystal's symmetry, so it may not converge, or"
+            " reach a wrong state"
+        )
+    return crystal, settings, notices
+
+
+def _anchor_paths(table: dict[str, Any], folder: Path) -> None:
+    """Paths in a TOML input are relative to it. Values of a wrong type are refused later."""
+
+    def anchored(path: Any) -> Any:
+        return os.path.join(folder, path) if isinstance(path, str) and path else path
+
+    if "warm_start" in table:
+        table["warm_start"] = anchored(table["warm_start"])
+    if isinstance(table.get("tls"), list):
+        table["tls"] = list(map(anchored, table["tls"]))
+    if isinstance(table.get("cluster"), dict):
+        table["cluster"]["logs"] = anchored(table["cluster"].get("logs"))
+
+
+def _settings_table(path: Path) -> dict[str, Any] | None:
+    """The contents of a TOML input, or None if the file is something else."""
+    named_toml = path.suffix.lower() == ".toml"
+    try:
+        table = tomllib.loads(read_text(path))
+    except (InputError, tomllib.TOMLDecodeError) as error:
+        if not named_toml:
+            return None
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    if not table and not named_toml:
+        return None
+    known = ["structure", *(each.name for each in fields(Settings))]
+    for name in table:
+        if name not in known:
+            raise InputError(f"{path}: unknown setting '{name}'{suggestion(name, known)}")
+    if not isinstance(table.get("structure"), str):
+        where = " above [cluster]" * ("cluster" in table)
+        raise InputError(f'{path} must name a structure file{where}, as in structure = "Si.cif"')
+    return table

@@ -1,0 +1,113 @@
+"""The order of the plane waves in a store of format 1, which does not record it.
+
+Each order that some processor would have chosen is a candidate. The right one makes the stored
+densities real and symmetric, and gives the stored levels again.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from qsgw_dask.dft.cell import Cell
+from qsgw_dask.dft.field import field_from_vector, symmetric_planes
+from qsgw_dask.dft.model import make_model, potential_change
+from qsgw_dask.errors import InputError
+from qsgw_dask.io.store.levels import TOLERANCE, gamma_levels, level_error
+from qsgw_dask.io.store.rounding import orderings
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.io.store.vectors import read_array
+from qsgw_dask.units import HARTREE
+
+# Of the largest coefficient; the noise of single precision in a density is far below this.
+_NOISE = 1e-6
+# Most candidates fail among so many plane waves, however large the cell.
+_FIRST_WAVES = 1000
+# Levels this close to the stored ones differ only by single precision, and end the search.
+_SAME_LEVELS = 5e-5 / HARTREE
+
+
+def recovered_cell(store: RunStore, cell: Cell) -> Cell:
+    """The cell with its plane waves in the order of the reference and the start."""
+    if not store.history:
+        raise InputError(f"{store.path} has no finished iteration yet")
+    reference, start = read_array(store.path / "reference", "density"), store.read(0, "density")
+    fermi = store.attributes()["reference_fermi"]
+    tried = []
+    for candidate in _symmetric_cells(cell, _planes(store, cell, reference, start)):
+        model = make_model(candidate, field_from_vector(candidate, reference), fermi)
+        error = level_error(store, 0, gamma_levels(model, potential_change(model, start), None))
+        tried.append((error, candidate))
+        if error < _SAME_LEVELS:
+            break
+    error, best = min(tried, key=lambda each: each[0], default=(np.inf, cell))
+    if error <= TOLERANCE:
+        return best
+    test = "gives its stored levels again" if tried else "makes its density symmetric"
+    raise InputError(
+        f"{store.path} has format 1, which lacks the order of its plane waves, and no known order"
+        f" {test}; repeat its command on the machine that began it, which brings it to the present"
+        " format, or run it again with --overwrite"
+    )
+
+
+def check_one_order(store: RunStore, cell: Cell) -> None:
+    """Every iteration has the order of this recovered cell."""
+    waves = _Waves(cell)
+    for iteration in range(len(store.history)):
+        if not waves.are_symmetric(_planes(store, cell, store.read(iteration, "density"))):
+            raise InputError(
+                f"iteration {iteration} of {store.path} has its plane waves in another order than"
+                " the start: release 0.1.0 resumed the run on another processor and misread it, so"
+                " it is wrong from there on; run it again with --overwrite"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _Waves:
+    cell: Cell
+
+    def are_symmetric(self, planes_xg: np.ndarray) -> bool:
+        """Whether these coefficients make real functions with the symmetry of the crystal."""
+        noise = _NOISE * np.abs(planes_xg).max()
+        return bool(
+            np.abs(planes_xg[:, self._opposite_g].conj() - planes_xg).max() < noise
+            and np.abs(symmetric_planes(self.cell, planes_xg) - planes_xg).max() < noise
+        )
+
+    @cached_property
+    def _opposite_g(self) -> np.ndarray:
+        order = np.argsort(self.cell.grid.position_g)
+        return order[::-1][np.argsort(order)]
+
+
+def _symmetric_cells(cell: Cell, stored_xg: np.ndarray) -> Iterator[Cell]:
+    """One for each distinct way in which a candidate makes the densities symmetric."""
+    miller_gx = cell.grid.miller_gx
+    ends = np.flatnonzero(np.diff(cell.grid.length_g, append=np.inf) > 1e-9) + 1
+    first = ends[min(int(np.searchsorted(ends, _FIRST_WAVES)), len(ends) - 1)]
+    tests = _Waves(cell.with_plane_waves(miller_gx[:first])), _Waves(cell)
+    found: list[np.ndarray] = []
+    for ordering in orderings(cell.crystal.lattice):
+        for waves in tests:
+            order = ordering(waves.cell.grid.miller_gx)
+            planes_xg = stored_xg[:, np.argsort(order)]
+            if not waves.are_symmetric(planes_xg):
+                break
+        else:
+            if not any(np.abs(planes_xg - each).max() < 1e-14 for each in found):
+                found.append(planes_xg)
+                yield cell.with_plane_waves(miller_gx[order])
+
+
+def _planes(store: RunStore, cell: Cell, *densities: np.ndarray) -> np.ndarray:
+    """The plane-wave coefficients of all spins of all densities."""
+    points = sum(len(each.mesh) for each in cell.species_a)
+    size = cell.spins * ((cell.cutoffs.lmax + 1) ** 2 * points + 2 * len(cell.grid.miller_gx))
+    if any(each.shape != (size,) for each in densities):
+        raise InputError(
+            f"{store.path} is damaged: a density does not have the size of its basis;"
+            " restore it, or run it again with --overwrite"
+        )
+    return np.concatenate([field_from_vector(cell, each).planes_sg for each in densities])

@@ -1,0 +1,194 @@
+"""The run store: a Zarr group with the input and every finished iteration (docs/store.md)."""
+
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import locket
+import numpy as np
+import zarr
+
+from qsgw_dask.errors import CalculationError, InputError
+from qsgw_dask.io.store.arrays import Labelled, StoredArray, write_metadata
+from qsgw_dask.io.store.vectors import read_array
+
+FORMAT = 2
+_MARK = "qsgw_dask_format"
+_LOCK = ".lock"
+WORKER_CHECK = ".qsgw-check-"
+_STEP_ARRAYS = "z", "pi", "w", "hermitian_w", "epsilon", "sigma"
+
+
+@dataclass(frozen=True)
+class RunStore:
+    """An iteration counts once the root's `history` lists it, which is written last."""
+
+    path: Path
+
+    def is_ours(self) -> bool:
+        try:
+            return _MARK in self._attributes()
+        except InputError:
+            return False
+
+    def attributes(self) -> dict[str, Any]:
+        attributes = self._attributes()
+        if _MARK not in attributes:
+            raise InputError(f"{self.path} is not a qsgw-dask run")
+        if attributes[_MARK] > FORMAT:
+            raise InputError(f"{self.path} has format {attributes[_MARK]}; upgrade qsgw-dask")
+        return attributes
+
+    @property
+    def format(self) -> int:
+        return self.attributes()[_MARK]
+
+    @property
+    def history(self) -> list[dict[str, Any]]:
+        return self.attributes()["history"]
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold the folder for one run; the operating system frees the lock of a dead one.
+
+        If no run begins, the lock file and the new folders are taken back.
+        """
+        if self.path.exists() and not self.is_ours() and not self._is_empty():
+            raise InputError(f"{self.path} exists and is not a qsgw-dask run; choose another name")
+        folders = self.path, *self.path.parents
+        with ExitStack() as stack:
+            for folder in reversed([each for each in folders if not os.path.lexists(each)]):
+                stack.callback(_remove_if_empty, folder)
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(locket.lock_file(self.path / _LOCK, timeout=0))
+            except locket.LockError:
+                raise InputError(f"{self.path} is in use by another run") from None
+            except OSError as error:
+                raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+            try:
+                yield
+            finally:
+                if not self.is_ours():
+                    (self.path / _LOCK).unlink(missing_ok=True)
+
+    def create(self, description: dict[str, Any]) -> None:
+        """Begin a run, in place of any earlier one. All but its `axes` become attributes."""
+        self._write_attributes({_MARK: FORMAT, **_without_axes(description), "history": []})
+        for name in ("axes", "reference", "iterations", "arrays", "earlier_arrays"):
+            self.remove(name)
+        self.save("axes", description.get("axes", {}))
+
+    def upgrade(self, description: dict[str, Any]) -> None:
+        """Enter the present format, once all other arrays are there in that form."""
+        self.save("axes", description["axes"])
+        self.update(**_without_axes(description), **{_MARK: FORMAT})
+
+    def update(self, **attributes: Any) -> None:
+        self._write_attributes({**self.attributes(), **attributes})
+
+    def save(self, group: str, arrays: Mapping[str, Labelled]) -> None:
+        """They are on the disk when this returns."""
+        with self.writing():
+            folder = self.group(group)
+            for name, array in arrays.items():
+                StoredArray(folder / name).save(array.values, array.axes, array.attributes)
+                for file in filter(Path.is_file, (folder / name).rglob("*")):
+                    with file.open("r+b") as opened:
+                        os.fsync(opened.fileno())
+
+    def finish_iteration(self, summary: dict[str, Any], arrays: Mapping[str, Labelled]) -> None:
+        history = self.history
+        self.save(f"iterations/{len(history)}", arrays)
+        with self.writing():
+            self.update(history=[*history, summary])
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise CalculationError(f"store: cannot write to {self.path}: {error}") from error
+
+    def prune_arrays(self, finished: bool = False, spare_step: bool = False) -> None:
+        """Delete the arrays of every GW step, but for those that a finished iteration was asked to
+        keep and, with `spare_step`, those of the step that was interrupted.
+
+        The functions that they are held in go too, if the cycle is `finished` and none is left.
+        """
+        kept = {
+            (name, str(step))
+            for step, summary in enumerate(self.history[1:])
+            for name in summary.get("kept", ())
+        }
+        if spare_step:
+            kept |= {(name, str(len(self.history) - 1)) for name in _STEP_ARRAYS[1:]}
+        for name in _STEP_ARRAYS:
+            steps = [each.name for each in self.path.glob(f"arrays/{name}/[0-9]*")]
+            for step in steps:
+                if (name, step) not in kept:
+                    self.remove(f"arrays/{name}/{step}")
+            if not any((name, step) in kept for step in steps):
+                self.remove(f"arrays/{name}")
+        if finished and not self._holds_steps():
+            self.remove("arrays")
+
+    def retire_arrays(self) -> Path | None:
+        """Empty `arrays` for steps in other functions. What was kept moves, with the functions
+        that it is held in, to the folder that is returned."""
+        with self.writing():
+            self.prune_arrays()
+            if not self._holds_steps():
+                self.remove("arrays")
+                return None
+            folder = self.group("earlier_arrays") / str(len(self.history) - 1)
+            return (self.path / "arrays").rename(folder)
+
+    def read(self, iteration: int, name: str) -> np.ndarray:
+        """A density or a ΔVxc comes as one vector."""
+        return read_array(self.path / "iterations" / str(iteration), name)
+
+    def group(self, name: str) -> Path:
+        """Make sure of a group and its parents, so that workers can put arrays in it."""
+        zarr.open_group(self.path, path=name, mode="a", zarr_format=3)
+        return self.path / name
+
+    def remove(self, name: str) -> None:
+        if (self.path / name).exists():
+            shutil.rmtree(self.path / name)
+
+    def _holds_steps(self) -> bool:
+        return any((self.path / "arrays" / name).exists() for name in _STEP_ARRAYS)
+
+    def _is_empty(self) -> bool:
+        return self.path.is_dir() and all(
+            each.name in (_LOCK, "zarr.json.partial") or each.name.startswith(WORKER_CHECK)
+            for each in self.path.iterdir()
+        )
+
+    def _attributes(self) -> dict[str, Any]:
+        if not self.path.exists():
+            raise InputError(f"{self.path} does not exist")
+        try:
+            return dict(json.loads((self.path / "zarr.json").read_bytes())["attributes"])
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{self.path} is not a qsgw-dask run") from None
+
+    def _write_attributes(self, attributes: dict[str, Any]) -> None:
+        write_metadata(
+            self.path, {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+        )
+
+
+def _without_axes(description: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in description.items() if name != "axes"}
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

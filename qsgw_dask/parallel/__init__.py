@@ -1,0 +1,1 @@
+"""The methods as Dask graphs, their plan, and the clusters that run them."""

@@ -1,0 +1,174 @@
+"""The Dask client of a run: of the user's own cluster or scheduler, of SLURM jobs, or local."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from distributed import Client, Security, SpecCluster
+from distributed.deploy import Cluster
+from distributed.system import MEMORY_LIMIT
+
+from qsgw_dask.errors import CalculationError, InputError
+from qsgw_dask.parallel.clusters.gpu import device_memory, gpu_cluster
+from qsgw_dask.parallel.clusters.local import local_cluster, local_resources
+from qsgw_dask.parallel.clusters.mixed import Machine
+from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, device_tasks, offered
+from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched, submit
+from qsgw_dask.parallel.clusters.worker_checks import present_workers, workers_checked
+from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory
+from qsgw_dask.parallel.progress.display import notify
+from qsgw_dask.settings import Settings
+from qsgw_dask.settings.cluster import ClusterSettings
+
+# What `connect` will undo for each of its clients.
+_CONNECTIONS: dict[Client, ExitStack] = {}
+
+
+def is_local(settings: Settings, client: Client | Cluster | None) -> bool:
+    """Whether `connect` starts workers on this machine."""
+    return client is None and settings.scheduler is None and settings.cluster is None
+
+
+@contextmanager
+def connect(settings: Settings, client: Client | Cluster | None) -> Iterator[Client]:
+    """A client or cluster that the user gave stays open afterwards."""
+    with ExitStack() as stack:
+        connected = _client(settings, client, stack)
+        if settings.workers and not is_local(settings, client):
+            notify(f"No workers are started here; blocks are planned for {settings.workers}")
+        if is_slurm(connected.cluster):
+            if not connected.scheduler.address.startswith("tls://"):
+                notify("Without TLS, whoever reaches this cluster can run code on it as you")
+            patience = (settings.cluster or ClusterSettings).patience
+            stack.enter_context(jobs_watched(connected, patience))
+        # A worker that is leaving does not answer; the others have the plugin all the same.
+        with suppress(OSError):
+            connected.register_plugin(KeepFreedMemory())
+        _CONNECTIONS[connected] = stack
+        stack.callback(_CONNECTIONS.pop, connected, None)
+        yield connected
+
+
+def check_workers(client: Client, store_path: Path) -> None:
+    """Check the workers of a client from `connect`, and those that join until that block ends."""
+    _CONNECTIONS[client].enter_context(workers_checked(client, Path(store_path)))
+
+
+def planned_resources(settings: Settings) -> tuple[int, float]:
+    """Workers and the bytes of each, as far as the settings tell before any has started."""
+    if settings.cluster is None:
+        return local_resources(settings)
+    workers, memory = _job_resources(settings.cluster)
+    return workers, settings.memory or memory
+
+
+def cluster_resources(client: Client, settings: Settings) -> tuple[int, float]:
+    """Tasks that run at once when all workers have come, and bytes for each.
+
+    In a GPU run these are the tasks on the devices. Waits for the first worker that takes them,
+    unless the settings say it all.
+    """
+    # States and blocks pass through the host on their way to the device, so both bound a task.
+    on_device = device_memory(client) if settings.device == "gpu" else math.inf
+    if settings.cluster is not None:
+        tasks, memory = _job_resources(settings.cluster)
+    else:
+        tasks, memory = _connected_resources(client, settings)
+    return tasks, min(settings.memory or memory, on_device)
+
+
+def _job_resources(cluster: ClusterSettings) -> tuple[int, float]:
+    """The workers of all jobs that take the large tasks, and bytes of host memory for each."""
+    if not cluster.gpus:
+        return cluster.jobs * cluster.cores, cluster.memory / cluster.cores
+    machine = Machine(cluster.gpus, cluster.cores, cluster.memory)
+    return cluster.jobs * cluster.gpus, machine.gpu_worker_memory
+
+
+def _connected_resources(client: Client, settings: Settings) -> tuple[int, float]:
+    names = offered(client) if settings.device == "gpu" else set()
+    workers = [
+        (tasks, each["memory_limit"] or MEMORY_LIMIT)
+        for each in present_workers(client).values()
+        if (tasks := device_tasks(each["nthreads"], each["resources"], DEVICE in names))
+    ]
+    if not workers:
+        raise CalculationError("the last worker with a GPU has left")
+    # The plan of a cluster does not tell its two kinds of workers apart.
+    asked = 0 if {DEVICE, HOST} <= names else _asked_for(client.cluster)
+    count = settings.workers or max(len(workers), asked)
+    at_once = round(count * sum(tasks for tasks, _ in workers) / len(workers))
+    return at_once, min(memory / tasks for tasks, memory in workers)
+
+
+def _asked_for(cluster: Any) -> int:
+    most = getattr(getattr(cluster, "_adaptive", None), "maximum", math.inf)
+    return int(most) if math.isfinite(most) else len(getattr(cluster, "plan", ()))
+
+
+def _client(settings: Settings, given: Client | Cluster | None, stack: ExitStack) -> Client:
+    if given is not None:
+        _check_given(settings, given)
+    if isinstance(given, Client):
+        return given
+    if given is not None:
+        cluster = given
+    elif settings.scheduler is not None:
+        return stack.enter_context(_scheduler_client(settings.scheduler, settings.tls))
+    elif settings.cluster is not None:
+        cluster = _start_jobs(settings.cluster, stack)
+    else:
+        start = gpu_cluster if settings.device == "gpu" else local_cluster
+        cluster = stack.enter_context(start(settings))
+    return stack.enter_context(Client(cluster, set_as_default=False))
+
+
+def _check_given(settings: Settings, given: Any) -> None:
+    for name in ("scheduler", "cluster"):
+        if getattr(settings, name) is not None:
+            raise InputError(f"give either client or {name}, not both")
+    if not isinstance(given, Client | Cluster):
+        raise InputError(f"client must be a Dask client or cluster, not {given!r}")
+    if getattr(given.status, "name", given.status) in ("closing", "closed"):
+        raise InputError("the client or cluster that was given is closed")
+    cluster: Any = getattr(given, "cluster", given)
+    if is_slurm(cluster) and not cluster.plan and not getattr(cluster, "_adaptive", None):
+        raise InputError("this SLURMCluster has no jobs; call its scale or adapt first")
+
+
+def _start_jobs(settings: ClusterSettings, stack: ExitStack) -> SpecCluster:
+    try:
+        from qsgw_dask.parallel.clusters.slurm import slurm_cluster
+
+        cluster = stack.enter_context(slurm_cluster(settings))
+    except ImportError as error:
+        raise InputError(f"cluster needs qsgw-dask's extra [slurm]: {error}") from None
+    submit(cluster, settings.jobs)
+    jobs = ", ".join(job.job_id for job in cluster.workers.values())
+    notify(f"Submitted to SLURM: {jobs}, with logs in {settings.logs}")
+    return cluster
+
+
+def _scheduler_client(address: str, tls: tuple[str, str, str] | None) -> Client:
+    """Without `tls`, Dask's own configuration may name the files."""
+    security = Security()
+    if tls is not None:
+        for file in tls:
+            if not os.path.isfile(file) or not os.access(file, os.R_OK):
+                raise InputError(f"tls: cannot read the file {file}")
+        security = Security(tls_ca_file=tls[0], tls_client_cert=tls[1], tls_client_key=tls[2])
+    secure = address.startswith("tls://")
+    try:
+        context = security.get_connection_args("client")["ssl_context"]
+    except OSError as error:
+        raise InputError(f"tls: not two certificates and the second one's key: {error}") from None
+    if secure and context is None:
+        raise InputError(f"{address} needs certificates and a key: give --tls CA CERT KEY")
+    try:
+        return Client(address, security=security, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        keys = " to these certificates" * secure
+        raise InputError(f"no Dask scheduler answers{keys} at {address}") from error

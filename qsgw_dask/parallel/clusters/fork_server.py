@@ -1,0 +1,33 @@
+"""A process that imports what workers need while the client does the same, and then forks them.
+
+Only the command line starts it: there is one for each process, and a script may want its own.
+"""
+
+import multiprocessing
+import os
+import sys
+
+_started = False
+
+
+def start() -> None:
+    global _started
+    if sys.platform != "linux":
+        return
+    from multiprocessing import forkserver
+
+    multiprocessing.set_forkserver_preload(["qsgw_dask.parallel.clusters.preload"])
+    before = dict(os.environ)
+    # The server must find the same modules as this process, not those of the current folder.
+    os.environ.update(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))
+    try:
+        forkserver.ensure_running()
+    finally:
+        for name in ("PYTHONSAFEPATH", "PYTHONPATH"):
+            del os.environ[name]
+        os.environ.update(before)
+    _started = True
+
+
+def start_method() -> str:
+    return "forkserver" if _started else "spawn"

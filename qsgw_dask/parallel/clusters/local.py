@@ -1,0 +1,129 @@
+"""Workers on the cores of this machine."""
+
+import logging
+import os
+import signal
+import sys
+import tempfile
+import types
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask
+import psutil
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
+
+from qsgw_dask.errors import CalculationError
+from qsgw_dask.parallel.clusters import fork_server
+from qsgw_dask.parallel.clusters.mixed import Machine
+from qsgw_dask.parallel.planning.footprint import RESULT_SHARE
+from qsgw_dask.settings import Settings
+
+_LEAST_DEFAULT_MEMORY = 1.5e9
+LOCAL_CONFIGURATION = {
+    # Results beyond their share go to disk. The planner bounds the tasks, so none has to pause.
+    "distributed.worker.memory.target": RESULT_SHARE,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    # Dask's watchers share the workers' cores. Its tick of 20 ms alone takes a few percent of them.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
+
+
+def this_machine(gpus: int) -> Machine:
+    return Machine(gpus, CPU_COUNT, MEMORY_LIMIT)
+
+
+def local_resources(settings: Settings) -> tuple[int, float]:
+    """Workers of a local cluster, and bytes for each. With GPUs, one unless `workers` says more."""
+    if settings.device == "gpu":
+        machine = this_machine(settings.workers or 1)
+        return machine.gpus, settings.memory or machine.gpu_worker_memory
+    fitting = MEMORY_LIMIT // (settings.memory or _LEAST_DEFAULT_MEMORY)
+    workers = settings.workers or int(max(1, min(CPU_COUNT, fitting)))
+    return workers, settings.memory or 0.8 * MEMORY_LIMIT / workers
+
+
+@contextmanager
+def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
+    workers, memory = local_resources(settings)
+    with local_configuration():
+        with starting_workers():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                memory_limit=int(memory),
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:8787",
+                silence_logs=logging.CRITICAL,
+            )
+        with cluster:
+            yield cluster
+
+
+@contextmanager
+def local_configuration() -> Iterator[None]:
+    """For the whole life of a cluster, since a nanny may start its worker again."""
+    chosen = {
+        "distributed.worker.multiprocessing-method": fork_server.start_method(),
+        "temporary-directory": spill_folder(),
+    }
+    with dask.config.set(LOCAL_CONFIGURATION | chosen), main_module_hidden():
+        yield
+
+
+def spill_folder() -> str:
+    """The one in Dask's configuration, or else a temporary folder whose files take no memory."""
+    if configured := dask.config.get("temporary-directory", None):
+        return str(configured)
+    mounted = {Path(each.mountpoint): each.fstype for each in psutil.disk_partitions(all=True)}
+    for folder in (tempfile.gettempdir(), "/var/tmp", os.curdir):
+        path = Path(folder).resolve()
+        kind = next((mounted[each] for each in (path, *path.parents) if each in mounted), None)
+        if kind not in ("tmpfs", "ramfs") and os.access(path, os.W_OK):
+            return str(path)
+    return tempfile.gettempdir()
+
+
+@contextmanager
+def starting_workers() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port 8787 is already in use")
+        try:
+            yield
+        except RuntimeError as error:
+            cause = error.__cause__ or error
+            raise CalculationError(f"the workers did not start: {cause}") from error
+
+
+@contextmanager
+def main_module_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, so that it needs no guard."""
+    main = sys.modules["__main__"]
+    stand_in = types.ModuleType("__main__")
+    vars(stand_in).update(vars(main), __spec__=None)
+    vars(stand_in).pop("__file__", None)
+    sys.modules["__main__"] = stand_in
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def shield_workers(client: Client) -> None:
+    """An interrupt reaches the workers too, and each would die with a traceback of its own.
+
+    This process closes them instead.
+    """
+
+    def ignore_interrupts() -> None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    client.run(ignore_interrupts, on_error="ignore")

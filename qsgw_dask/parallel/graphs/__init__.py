@@ -1,0 +1,1 @@
+"""One module for each graph of tasks, and what the tasks share."""

@@ -1,0 +1,98 @@
+"""Block sizes that fit the workers' memory and make tasks of a useful length."""
+
+import math
+from dataclasses import replace
+
+from qsgw_dask.errors import InputError
+from qsgw_dask.methods.problem import Problem
+from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.costs import Sizes, estimate_sizes, operation_counts
+from qsgw_dask.parallel.planning.footprint import TABLE_NODES, footprint_of
+
+# About a second's work, and the elements of Z beyond which its products get no faster.
+_TASK_OPERATIONS = {"cpu": 6e10, "gpu": 3e13}
+_LARGEST_Z = {"cpu": 2**23, "gpu": 2**28}
+# A block in the mixed basis is written and read again, and should stay in a CPU's cache meanwhile.
+_LARGEST_MIXED = {"cpu": 2**22, "gpu": 2**28}
+# Elements of Π in one ω-block, which is inverted at once.
+_LARGEST_STACK = 2**28
+# Of the memory that tasks leave free on a GPU. The rest is for the gaps between its arrays.
+_RESIDENT_SHARE = 0.9
+# Below these sizes a block saves little, and its task repeats too much work.
+_LEAST = {
+    "kpoints": 1,
+    "spectra": 1,
+    "pairs": 1,
+    "frequencies": 1,
+    "mixed": 2,
+    "bands": 16,
+    "modes": 64,
+    "contour": 8,
+}
+# Halving one of these builds Z twice, so it has to save this many times as much as the others.
+_RELUCTANCE = {"modes": 8, "contour": 8}
+
+
+def plan_blocks(problem: Problem, workers: int, memory: float) -> Blocks:
+    """The largest useful blocks for `memory` bytes a worker; a job that cannot fit is refused."""
+    sizes = estimate_sizes(problem)
+    footprint, blocks = footprint_of(problem, sizes), _largest_blocks(problem, sizes, workers)
+    smallest = replace(
+        blocks, **{name: min(least, getattr(blocks, name)) for name, least in _LEAST.items()}
+    )
+    if (least := footprint.least(smallest)) > memory:
+        raise InputError(
+            f"this job needs {math.ceil(least / 1e7) / 100:.2f} GB for each of {workers} workers"
+            f" and has {memory / 1e9:.2f} GB; raise --memory, or use --accuracy fast or a coarser"
+            " mesh"
+        )
+
+    def excess(trial: Blocks) -> float:
+        return sum(max(0, each - memory) for each in footprint.peaks(trial, memory))
+
+    while now := excess(blocks):
+        halved = {
+            name: replace(blocks, **{name: max(least, getattr(blocks, name) // 2)})
+            for name, least in _LEAST.items()
+            if getattr(blocks, name) > least
+        }
+        saved = {x: (now - excess(each)) / _RELUCTANCE.get(x, 1) for x, each in halved.items()}
+        if not saved:
+            break
+        blocks = halved[max(saved, key=saved.__getitem__)]
+    if problem.settings.device == "cpu":
+        return blocks
+    return replace(
+        blocks, resident=int(_RESIDENT_SHARE * (memory - footprint.peak(blocks, memory)))
+    )
+
+
+def _largest_blocks(problem: Problem, sizes: Sizes, workers: int) -> Blocks:
+    """A block that need not be split is twice the estimate, which the true size may exceed."""
+    pairs = sum(len(each.reduced.irreducible_k) for each in problem.transfers)
+    points, device = len(problem.density_mesh.irreducible_k), problem.settings.device
+    counts = operation_counts(problem, sizes)
+    operations, largest = _TASK_OPERATIONS[device], _LARGEST_Z[device]
+
+    def between(wanted: float, most: float) -> int:
+        return int(max(1, min(wanted, most)))
+
+    bands = between(max(128, 6 * largest / (sizes.quasiparticles * sizes.modes)), 2 * sizes.bands)
+    mixed = max(8, _LARGEST_MIXED[device] / (sizes.products * min(bands, sizes.bands)))
+    inversions = min(
+        operations / (16 * sizes.modes**3),
+        problem.irreducible * sizes.frequencies / workers,
+        _LARGEST_STACK / sizes.modes**2,
+    )
+    return Blocks(
+        kpoints=between(
+            operations / 8 * points / counts["density_step"], math.ceil(points / workers)
+        ),
+        pairs=between(operations * pairs / max(1, counts["self_energy"]), pairs / (4 * workers)),
+        bands=bands,
+        spectra=between(pairs / (4 * workers), pairs),
+        mixed=between(mixed, 2 * sizes.quasiparticles),
+        modes=2 * sizes.products,
+        frequencies=between(inversions + 1, 2 * sizes.frequencies),
+        contour=2 * (sizes.frequencies + TABLE_NODES),
+    )

@@ -1,0 +1,134 @@
+"""Submit graphs, tell a display about their progress, and time each stage."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from weakref import WeakSet
+
+import dask
+from dask.delayed import Delayed
+from distributed import Client, Future, KilledWorker, WorkerPlugin, as_completed, futures_of
+
+from qsgw_dask.device import resident
+from qsgw_dask.errors import CalculationError
+from qsgw_dask.parallel.clusters.cuda_errors import cuda_failure
+from qsgw_dask.parallel.clusters.resources import offered
+from qsgw_dask.parallel.progress.display import Display, Terminal
+from qsgw_dask.parallel.tasks import route
+
+# ΔVxc travels in the graph on purpose: data that is scattered would be lost with its worker.
+_LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "100 GB"}
+# A shared file system or a device may fail for a moment. Every task can run again.
+_RETRIES = 2
+_FAILURES = CalculationError, ArithmeticError, ValueError, OSError, MemoryError
+
+
+@dataclass
+class _Allowance(WorkerPlugin):
+    budget: int
+    name = "qsgw-device-cache"
+
+    def setup(self, worker: object) -> None:
+        resident.allow(self.budget)
+
+
+class Runner:
+    """Without a client the graphs run in this process, silently: enough for small analyses."""
+
+    def __init__(self, client: Client | None, display: Display | None = None) -> None:
+        self.client = client
+        self._display = display or (Display() if client is None else Terminal())
+        self._seconds: dict[str, float] = {}
+        self._held: WeakSet[Future] = WeakSet()
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            with self._display.stage(name), self._released_on_error():
+                yield
+        except KilledWorker as error:
+            cause = "its workers keep dying, most likely for lack of memory"
+            raise CalculationError(f"stage '{name}' failed: {cause}") from error
+        except Exception as error:
+            line = cuda_failure(error)
+            if line is None and not isinstance(error, _FAILURES):
+                raise
+            raise CalculationError(f"stage '{name}' failed: {line or error}") from error
+        self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - start
+
+    def take_seconds(self) -> dict[str, float]:
+        """The time of each stage since the last call."""
+        seconds, self._seconds = self._seconds, {}
+        return seconds
+
+    def persist(self, graphs: Sequence[Delayed]) -> list[Delayed]:
+        """Start the tasks and keep their results on the workers, for later graphs to use."""
+        if self.client is None:
+            return list(dask.persist(*graphs, scheduler="sync", optimize_graph=False))
+        route(graphs, self._offered)
+        with dask.config.set(_LARGE_GRAPHS):
+            persisted = self.client.persist(list(graphs), optimize_graph=False, retries=_RETRIES)
+        self._held.update(futures_of(persisted))
+        return persisted
+
+    def compute(self, outputs: Sequence[Delayed], steps: Sequence[Delayed] = ()) -> list[Any]:
+        """Gather the outputs. `steps` are inner tasks that the display counts too."""
+        if self.client is None:
+            return list(dask.compute(*outputs, scheduler="sync", optimize_graph=False))
+        shown = self._display.counts_tasks
+        # `Client.compute` would add a last task to each, which could land on any kind of worker.
+        futures = [
+            futures_of(each)[0] for each in self.persist([*outputs, *(steps if shown else ())])
+        ]
+        if shown:
+            self._display.count(submitted=len(futures))
+            # A future that is still held would keep its partial sum in memory.
+            finishing, futures = (
+                as_completed(futures, loop=self.client.loop),
+                futures[: len(outputs)],
+            )
+            for future in finishing:
+                if future.status == "error":
+                    future.result()
+                self._display.count(finished=1)
+        return self.client.gather(futures)
+
+    def notice(self, message: str) -> None:
+        self._display.notice(message)
+
+    def allow(self, budget: int) -> None:
+        """Let each worker, and any that joins, leave this many bytes on its GPU."""
+        if self.client is None:
+            resident.allow(budget)
+        else:
+            # A worker that is leaving does not answer; the others have the plugin all the same.
+            with suppress(OSError):
+                self.client.register_plugin(_Allowance(budget))
+
+    def release(self) -> None:
+        """Have the workers drop what they keep from one GW task to the next."""
+        if self.client is None:
+            resident.release()
+        elif self.client.status == "running":
+            self.client.run(resident.release, on_error="ignore")
+
+    @cached_property
+    def _offered(self) -> set[str]:
+        assert self.client is not None
+        return offered(self.client)
+
+    @contextmanager
+    def _released_on_error(self) -> Iterator[None]:
+        """A notebook keeps the traceback, and with it the futures: the user's cluster would go on
+        with their tasks, and write to a store that is no longer locked."""
+        try:
+            yield
+        except BaseException:
+            # `Client.cancel` breaks the connection if a dependent task has no future of its own.
+            for future in list(self._held):
+                future.release()
+            raise

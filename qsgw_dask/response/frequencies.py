@@ -1,0 +1,100 @@
+"""The frequency meshes, and the Hilbert transform from Im Π to Π (Eq. 18)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsgw_dask.device.backend import Array, array_namespace, real_matmul
+from qsgw_dask.settings.cutoffs import Cutoffs
+
+_FIRST_STEP = 0.005
+# Nodes past the last transition let the ringing of the projection in `hilbert_matrix` die out.
+_SPARE_NODES = 6
+# Real-axis W is taken at ω(1 + iη). That leaves its Hermitian part below the absorption edge
+# alone to first order, and gives a sharp plasmon a width that the mesh can resolve.
+_DAMPING_PER_STEP = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Frequencies:
+    """Nodes of Im Π from ω = 0 up, of which the first `real` above zero get a real-axis W.
+
+    W is held on `imaginary_w` (which starts at zero) and then on those real nodes. With
+    `positive`, the spectrum is never negative and is zero below the gap, at some cost in accuracy.
+    """
+
+    nodes_j: np.ndarray
+    imaginary_w: np.ndarray
+    real: int
+    damping: float
+    positive: bool = False
+
+    def __len__(self) -> int:
+        return len(self.imaginary_w) + self.real
+
+    @property
+    def real_w(self) -> np.ndarray:
+        return self.nodes_j[1 : self.real + 1]
+
+    @property
+    def points_w(self) -> np.ndarray:
+        return np.append(1j * self.imaginary_w, self.real_w * (1 + 1j * self.damping))
+
+
+def make_frequencies(
+    cutoffs: Cutoffs, largest_transition: float, largest_pole: float
+) -> Frequencies:
+    """Meshes that differ between iterations only in where they end."""
+    ratio = cutoffs.bin_ratio
+    nodes_j = _nodes(_FIRST_STEP, ratio, largest_transition)
+    imaginary_w = np.append(0, np.geomspace(0.02, 12.0, cutoffs.imaginary_points - 1))
+    real = int(np.searchsorted(nodes_j, largest_pole))
+    return Frequencies(nodes_j, imaginary_w, max(real, 1), _DAMPING_PER_STEP * (ratio - 1))
+
+
+def spectral_frequencies(
+    coarse: Frequencies, first_step: float, ratio: float, top: float
+) -> Frequencies:
+    """The undamped real axis up to `top`, on other nodes, for absorption and decay."""
+    nodes_j = _nodes(first_step, ratio, coarse.nodes_j[-_SPARE_NODES])
+    real = min(int(np.searchsorted(nodes_j, top)), len(nodes_j) - 2)
+    return Frequencies(nodes_j, np.zeros(1), real, damping=0.0, positive=True)
+
+
+def _nodes(first_step: float, ratio: float, top: float) -> np.ndarray:
+    scale = first_step / (ratio - 1)
+    count = int(np.log1p(top / scale) / np.log(ratio)) + 1 + _SPARE_NODES
+    return scale * (ratio ** np.arange(count) - 1)
+
+
+def hilbert_matrix(nodes_j: np.ndarray, points_w: np.ndarray, positive: bool = False) -> np.ndarray:
+    """K[w, j] with Π(z_w) = Σ_j K[w, j] B_j, for z in the upper half plane.
+
+    B_j is the spectral weight under the triangle on inner node j. The spectrum is taken as the
+    piecewise linear function with those weights, which makes smooth integrals of it exact to
+    fourth order in the step. With `positive`, each weight stays in its own triangle instead.
+    """
+    step_j = np.diff(nodes_j)
+
+    def triangles(z_w: np.ndarray) -> np.ndarray:
+        distance_wj = z_w[:, None] - nodes_j
+        safe_wj = np.where(distance_wj == 0, 1, distance_wj)
+        return np.diff(np.diff(distance_wj * np.log(safe_wj), axis=1) / step_j, axis=1)
+
+    # 1/(z − Δ) + 1/(−z − Δ); the second is the conjugate of its value at −z*.
+    kernel_wj = triangles(points_w + 1e-300j) + triangles(1e-300j - points_w.conj()).conj()
+    if positive:
+        return 2 * kernel_wj / (step_j[:-1] + step_j[1:])
+    beside = np.diag(step_j[1:-1] / 6, 1)
+    overlap_jj = np.diag((step_j[:-1] + step_j[1:]) / 3) + beside + beside.T
+    return np.linalg.solve(overlap_jj, kernel_wj.T).T
+
+
+def hilbert_transform(spectrum_jmm: Array, kernel_wj: Array) -> Array:
+    xp = array_namespace(spectrum_jmm)
+    flat_jx = xp.reshape(spectrum_jmm, (spectrum_jmm.shape[0], -1))
+    if flat_jx.dtype == kernel_wj.dtype:
+        result_wx = kernel_wj @ flat_jx
+    else:
+        result_wx = xp.ascontiguousarray(real_matmul(flat_jx.T, kernel_wj.T).T)
+    return xp.reshape(result_wx, (-1, *spectrum_jmm.shape[1:]))

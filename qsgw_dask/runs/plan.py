@@ -1,0 +1,135 @@
+"""What a run would take, without running it: sizes, blocks, memory, disk and time, as estimates."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+from threadpoolctl import threadpool_limits
+
+from qsgw_dask.device.backend import gemm_rate
+from qsgw_dask.io.inputs import Source, load_input
+from qsgw_dask.methods.problem import Problem, make_problem, resolve_meshes
+from qsgw_dask.parallel.clusters.connection import is_local, planned_resources
+from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.costs import Sizes, estimate_sizes, operation_counts
+from qsgw_dask.parallel.planning.footprint import footprint_of
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.settings import PHYSICS
+
+_GEMM_SIZE = 600
+# Shares of the GEMM rate, and times besides the counted arithmetic, as benchmarks/ finds them.
+_GW_EFFICIENCY = 0.65
+_OTHER_EFFICIENCY = 0.45
+_STARTUP_SECONDS = 5.0
+_STEP_SECONDS = 0.05  # of the density loop
+_POINT_SECONDS = 0.003  # of one k in such a step
+_PAIR_SECONDS = 0.02
+_START_STEPS = 10
+_ITERATION_STEPS = 5
+_TYPICAL_ITERATIONS = 8  # of a run that goes on until it converges
+
+
+def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
+    """Plain numbers, text and lists, in bytes and seconds. A job that cannot fit is refused."""
+    crystal, settings, notices = load_input(source, options)
+    settings = resolve_meshes(crystal, settings)
+    problem = make_problem(crystal, settings)
+    workers, memory = planned_resources(settings)
+    if settings.scheduler is not None:
+        notices.append("the scheduler is not asked; describe it with --workers and --memory")
+    if settings.device == "gpu":
+        notices.append(
+            "no GPU is asked: give its memory as --memory; the time is that of this machine's cores"
+        )
+        cores = CPU_COUNT
+    else:
+        cores = min(workers, CPU_COUNT) if is_local(settings, None) else workers
+    sizes, blocks = estimate_sizes(problem), plan_blocks(problem, workers, memory)
+    iterations = _TYPICAL_ITERATIONS if settings.iterations is None else settings.iterations
+    with threadpool_limits(1):
+        rates = {each: gemm_rate(each, _GEMM_SIZE) for each in {problem.dtype, np.complex128}}
+    physics = {name: getattr(settings, name) for name in PHYSICS}
+    return {
+        "formula": crystal.formula(),
+        "settings": {name: list(x) if isinstance(x, tuple) else x for name, x in physics.items()},
+        "sizes": _paper_sizes(problem, sizes),
+        "blocks": asdict(blocks),
+        "workers": workers,
+        "memory": round(memory),
+        "peak_memory": math.ceil(
+            footprint_of(problem, sizes).peak(blocks, memory) + blocks.resident
+        ),
+        "disk": _disk(problem, sizes, blocks, iterations),
+        "iterations": iterations,
+        "gemm_rate": rates[problem.dtype],
+        "seconds": _seconds(problem, sizes, rates, cores, iterations),
+        "notices": notices,
+    }
+
+
+def _paper_sizes(problem: Problem, sizes: Sizes) -> dict[str, int]:
+    item, imaginary = np.dtype(problem.dtype).itemsize, problem.cell.cutoffs.imaginary_points
+    counts = {
+        "n_spin": problem.cell.spins,
+        "n_IBZ": problem.irreducible,
+        "n_BZ": len(problem.mesh),
+        "n_occ": sizes.occupied,
+        "n_qp": sizes.quasiparticles,
+        "n_all": sizes.bands,
+        "n_mb": sizes.bands,
+        "n_pb": sizes.products,
+        "modes": sizes.modes,
+        "n_omega": sizes.frequencies - imaginary,
+        "n_iomega": imaginary,
+        "z_bytes": item * sizes.quasiparticles * sizes.bands * sizes.products,
+        "w_bytes": item * sizes.frequencies * sizes.modes**2,
+    }
+    return {name: int(count) for name, count in counts.items()}
+
+
+def _disk(problem: Problem, sizes: Sizes, blocks: Blocks, iterations: int) -> int:
+    """The store at its largest, which is during the last iteration."""
+    cell, keep, item = problem.cell, problem.settings.keep, np.dtype(problem.dtype).itemsize
+    radial = sum(len(each.mesh) for each in cell.species_a)
+    density = cell.spins * (
+        8 * (cell.cutoffs.lmax + 1) ** 2 * radial + 16 * len(cell.grid.length_g)
+    )
+    total: float = (iterations + 2) * density
+    if iterations == 0:
+        return int(total)
+    orbitals = sizes.bands - cell.crystal.volume * cell.apw_cutoff**3 / (6 * np.pi**2)
+    total += iterations * 2 * 16 * cell.spins * problem.irreducible * orbitals**2
+    functions = sizes.products + (0 if problem.settings.exact else sizes.modes)
+    total += 16 * len(problem.transfers) * sizes.products * functions
+    # Unless they are kept, W is stored as its Hermitian part, and Π only if no task can hold it.
+    passing = {"pi": blocks.modes < sizes.modes, "w": 0.5}
+    copies = sum(iterations if name in keep else share for name, share in passing.items())
+    total += copies * item * problem.irreducible * sizes.frequencies * sizes.modes**2
+    total += 32 * cell.spins * (problem.irreducible * sizes.quasiparticles) ** 2
+    if "z" in keep:
+        pairs = cell.spins * sum(len(each.reduced.irreducible_k) for each in problem.transfers)
+        states = (sizes.quasiparticles + sizes.occupied) * sizes.bands
+        total += iterations * item * pairs * states * sizes.modes
+    return math.ceil(total)
+
+
+def _seconds(
+    problem: Problem, sizes: Sizes, rates: dict[type, float], cores: int, iterations: int
+) -> dict[str, float]:
+    """`product_bases` are made once, on the way to the first iteration."""
+    counts = operation_counts(problem, sizes)
+    gw = cores * _GW_EFFICIENCY * rates[problem.dtype]
+    own, double = (cores * _OTHER_EFFICIENCY * rates[x] for x in (problem.dtype, np.complex128))
+    density_points = len(problem.density_mesh.irreducible_k) * problem.cell.spins
+    pairs = problem.cell.spins * sum(len(x.reduced.irreducible_k) for x in problem.transfers)
+    step = counts["density_step"] / own + _STEP_SECONDS + density_points * _POINT_SECONDS / cores
+    states = counts["states"] / own
+    start = _STARTUP_SECONDS + counts["bases"] / double + _START_STEPS * step + states
+    once = counts["coulomb"] / double + counts["modes"] / gw
+    each = (counts["screening"] + counts["self_energy"]) / gw + counts["inversions"] / double
+    each += pairs * _PAIR_SECONDS / cores + _ITERATION_STEPS * step + states
+    total = start + (once + iterations * each if iterations else 0)
+    seconds = {"start": start, "product_bases": once, "iteration": each, "total": total}
+    return {name: float(value) for name, value in seconds.items()}

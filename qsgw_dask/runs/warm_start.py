@@ -1,0 +1,94 @@
+"""The ΔVxc of another run of the same crystal, carried to this run's mesh and basis."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from qsgw_dask.dft.basis import Basis, make_basis, overlap_between
+from qsgw_dask.dft.model import Model, potential_change
+from qsgw_dask.errors import InputError
+from qsgw_dask.io.store.checked import CheckedStore
+from qsgw_dask.io.store.levels import check_levels, gamma_levels
+from qsgw_dask.io.store.restore import Snapshot, other_structure, snapshot, stored_problem
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import Problem
+from qsgw_dask.parallel.stages import Stages, model_of
+from qsgw_dask.parallel.tasks import constant, task
+from qsgw_dask.selfenergy.interpolation import (
+    Correction,
+    LatticeCorrection,
+    interpolate,
+    make_correction,
+    to_lattice,
+    to_orbitals,
+    window_size,
+)
+
+
+class Source(NamedTuple):
+    store: RunStore
+    iteration: int
+    state: Snapshot
+
+
+def read_source(path: Path, problem: Problem, out: Path) -> Source:
+    """The last iteration of the run in `path`, if `problem` can start from it."""
+    if path.resolve() == out.resolve():
+        raise InputError(f"warm_start and the output are both {path}; choose another output")
+    store = CheckedStore(path)
+    store.check_hamiltonian()
+    if what := other_structure(store, problem.cell.crystal):
+        raise InputError(f"cannot start from {path}: it holds a run with {what}")
+    last = len(store.history) - 1
+    if last < 1 or store.attributes()["settings"]["fraction"] == 0:
+        raise InputError(f"cannot start from {path}: it has no ΔVxc")
+    source = stored_problem(store)
+    for own, other in zip(problem.cell.species_a, source.cell.species_a, strict=True):
+        # Another processor rounds the same rule in another way.
+        if len(own.mesh) != len(other.mesh) or abs(own.radius - other.radius) > 1e-7:
+            raise InputError(f"cannot start from {path}: its spheres have other radii")
+    return Source(store, last, snapshot(store, source, last))
+
+
+def borrowed_correction(stages: Stages, source: Source) -> Correction:
+    """Scaled to this run's fraction."""
+    problem = stages.problem
+    with stages.runner.stage("warm_start"):
+        state = constant("warm_start", source.state)
+        given = task("warm_start", _rebuilt, state)
+        points = [
+            task("warm_start", _carried, given, stages.model, basis)
+            for basis in stages.bases[: problem.irreducible]
+        ]
+        joined = task("ΔVxc", make_correction, points, problem.mesh.weights_k)
+        levels = task("warm_start", _levels, given, state)
+        correction, energy_skn = stages.runner.compute([joined, levels], points)
+    check_levels(source.store, source.iteration, energy_skn)
+    scale = problem.settings.fraction / source.state.problem.settings.fraction
+    return Correction(scale * correction.constant_s, scale * correction.matrix_skcc)
+
+
+def _rebuilt(source: Snapshot) -> tuple[Model, LatticeCorrection]:
+    assert source.correction is not None
+    model = model_of(source.problem.cell, source.reference, source.reference_fermi)
+    return model, to_lattice(model, source.problem.mesh, source.correction)
+
+
+def _levels(given: tuple[Model, LatticeCorrection], source: Snapshot) -> np.ndarray:
+    model, correction = given
+    return gamma_levels(model, potential_change(model, source.density), correction)
+
+
+def _carried(
+    given: tuple[Model, LatticeCorrection], model: Model, basis: Basis
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The constant needs no basis, so only the rest goes through the overlaps of the two."""
+    (source, correction), count = given, window_size(model, basis)
+    other = make_basis(source, basis.waves.kpoint)
+    overlap_nb = overlap_between(model, basis.waves[:count], source, other.waves)
+    constant_s = correction.constant_s[:, None, None]
+    rest_sbb = interpolate(source, other, correction) - constant_s * np.eye(len(other.waves))
+    difference_snn = overlap_nb @ rest_sbb @ overlap_nb.conj().T + constant_s * np.eye(count)
+    lowest_bn = np.eye(len(basis.waves), count)
+    return [to_orbitals(model, basis, lowest_bn, each) for each in difference_snn]

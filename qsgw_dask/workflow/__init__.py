@@ -1,1 +1,0 @@
-"""The cycle manager and the builders of its graphs."""
