@@ -22,17 +22,19 @@ from dask.task_spec import Task, TaskRef
 from distributed import Client, LocalCluster
 from measure import superlattice
 
+from qsgw_dask.dft.field import zero_field
 from qsgw_dask.dft.occupations import Filling
-from qsgw_dask.dft.residuals import residual_metric
 from qsgw_dask.io.inputs import load_input
-from qsgw_dask.io.store.restore import description, save_reference
-from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import Problem, make_problem, resolve_meshes
+from qsgw_dask.io.store.large_arrays import LargeArrays
+from qsgw_dask.methods.hamiltonian import Reference
+from qsgw_dask.methods.problem import Problem, make_problem
+from qsgw_dask.methods.sizes import Sizes
+from qsgw_dask.parallel.gw import GW
 from qsgw_dask.parallel.planning.blocks import Blocks
-from qsgw_dask.parallel.planning.costs import Sizes, estimate_sizes
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.selfenergy.interpolation import Correction
 
 
@@ -80,11 +82,9 @@ def made_up_energies(problem: Problem, sizes: Sizes) -> np.ndarray:
     return np.r_[np.linspace(-1.1, 0, sizes.occupied), np.linspace(0.02, window, empty), high_n]
 
 
-def record_graphs(problem: Problem, sizes: Sizes, blocks: Blocks, folder: Path) -> list[Graph]:
+def record_graphs(job: Job, blocks: Blocks, folder: Path) -> list[Graph]:
     """The start and one iteration, each with a single step of its density loop."""
-    density, store = np.zeros_like(residual_metric(problem.cell)), RunStore(folder)
-    store.create(description(problem))
-    save_reference(store, problem.cell, density, 0.0)
+    problem, sizes, density = job.problem, job.sizes, zero_field(job.problem.cell)
     occupation_skn = np.zeros((1, len(problem.density_mesh.irreducible_k), 1))
     runner = _Recorder(
         {
@@ -94,23 +94,21 @@ def record_graphs(problem: Problem, sizes: Sizes, blocks: Blocks, folder: Path) 
             "wait": (sizes.products, sizes.modes),
             "join": np.full((2, 1), 12.0),
             "change": 0.0,
+            "gauge": np.ones((1, 1)),
             "trial": 0.0,
         }
     )
-    stages = Stages(runner, problem, blocks, store)
-    stages.density(density, None)
-    bands = stages.states(density, None)
-    modes, runner.part = stages.product_bases(bands), "iteration"
-    step = stages.step(bands, 0)
-    stages.self_energy(step, stages.screening(step, modes), density)
+    solver = Solver(runner, job, blocks, Reference(density, 0.0))
+    _, states = solver.self_consistent(density, None)
+    gw, runner.part = GW(solver, LargeArrays(folder), states, tensor=True), "iteration"
+    step = gw.step(states)
+    step.static_self_energy(step.screened_interaction())
     cell = problem.cell
     orbitals = sizes.bands - int(np.ceil(cell.crystal.volume * cell.apw_cutoff**3 / (6 * np.pi**2)))
     matrix_skcc = np.ones((1, problem.irreducible, orbitals, orbitals), complex)
-    correction = Correction(np.zeros(1), matrix_skcc)
-    stages.change(step, correction)
-    on_lattice = stages.on_lattice(correction)
-    stages.density(density, on_lattice)
-    stages.states(density, on_lattice)
+    correction = Correction(problem.mesh, np.zeros(1), matrix_skcc)
+    step.largest_shift(correction)
+    solver.self_consistent(density, correction)
     return runner.graphs
 
 
@@ -142,11 +140,10 @@ def main() -> None:
     parser.add_argument("--gpus", type=int, nargs="+", default=[4, 64])
     options = parser.parse_args()
     crystal, chosen, _ = load_input(superlattice(options.n), {"kmesh": (4, 4, 1), "device": "gpu"})
-    problem = make_problem(crystal, resolve_meshes(crystal, chosen))
+    job = Job.of(make_problem(crystal, chosen), chosen)
     for gpus in options.gpus:
         with tempfile.TemporaryDirectory() as folder:
-            blocks = plan_blocks(problem, gpus, 36e9)
-            graphs = record_graphs(problem, estimate_sizes(problem), blocks, Path(folder))
+            graphs = record_graphs(job, plan_blocks(job, gpus, 36e9), Path(folder))
         own = [each for each in graphs if each.part == "iteration"]
         print(
             f"{gpus} GPUs, an iteration with one density step: {sum(len(x.tasks) for x in own)}"

@@ -14,7 +14,7 @@ from measure import EXAMPLES, TimedRun, compile_kernels, superlattice, timed_run
 
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.parallel.planning.costs import Sizes
+from qsgw_dask.methods.sizes import Sizes
 
 
 def paper_costs(timed: TimedRun) -> tuple[float, float]:

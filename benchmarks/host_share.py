@@ -14,19 +14,18 @@ from pathlib import Path
 from unittest.mock import patch
 
 from distributed import Client
+from steps import new_run
 from threadpoolctl import threadpool_limits
 
-from qsgw_dask.io.inputs import load_input
-from qsgw_dask.io.store.restore import description
-from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import make_problem, resolve_meshes
-from qsgw_dask.parallel import stages, tasks
+from qsgw_dask.methods.qsgw import StoppingRule
+from qsgw_dask.parallel import gw, tasks
 from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.runs.cycle import cycle
+from qsgw_dask.settings.groups import Resources
 
-_ONCE = {"_coulomb", "_partial_strength", "_modes", "_chain"}
+_ONCE = {"_coulomb", "partial_strength", "_modes", "_chain"}
 
 
 def _watch(dask_worker) -> None:
@@ -51,20 +50,18 @@ def _outside(client: Client) -> Counter:
 
 
 def main(file: str, *mesh: str) -> None:
-    options = {"kmesh": tuple(map(int, mesh)), "device": "gpu", "memory": "6GB"}
-    crystal, settings, _ = load_input(file, options)
-    problem = make_problem(crystal, resolve_meshes(crystal, settings))
+    resources = Resources(device="gpu", memory=6 * 10**9)
     with tempfile.TemporaryDirectory() as folder:
         for name in ("cupy", "cupyx"):
             Path(folder, f"{name}.py").write_text("import stand_in\nstand_in.install()\n")
         sys.path[:0] = folder, str(Path(__file__).resolve().parents[1] / "tests")
-        (store := RunStore(Path(folder, "run.zarr"))).path.mkdir()
-        store.create(description(problem))
+        (out := Path(folder, "run.zarr")).mkdir()
+        job, store = new_run(file, out, kmesh=tuple(map(int, mesh)), device="gpu")
         # The same calls in plain single precision, since emulating TF32 is slow.
-        with connect(settings, None) as client, patch.object(stages, "LARGEST_ERROR", 0):
-            blocks = plan_blocks(problem, *cluster_resources(client, settings))
+        with connect(resources, None) as client, patch.object(gw, "LARGEST_ERROR", 0):
+            blocks = plan_blocks(job, *cluster_resources(client, resources))
             client.run(_watch)
-            steps = cycle(stages.Stages(Runner(client), problem, blocks, store), 1)
+            steps = cycle(store, Runner(client), job, blocks, StoppingRule(1))
             start, end = (_outside(client) for _ in steps)
     spent = end - start
     for name, seconds in spent.most_common():

@@ -8,7 +8,6 @@ then interpolated, and at each test point itself. Insulators without spin only.
 """
 
 import argparse
-import shutil
 import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -19,21 +18,32 @@ from qsgw_dask.crystal.symmetry import Operation, little_group
 from qsgw_dask.dft.basis import local_hamiltonian, make_basis
 from qsgw_dask.dft.model import potential_change
 from qsgw_dask.dft.states import States, make_states
-from qsgw_dask.io.store.restore import snapshot, stored_problem
+from qsgw_dask.io.store.iterations import read_density, read_hamiltonian
+from qsgw_dask.io.store.large_arrays import LargeArrays
+from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.pairs import Batch, Pair, Tiles
+from qsgw_dask.methods.sigma_sum import partial_sigma, sigma_weights
 from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
-from qsgw_dask.parallel.graphs.pairs import Batch, Pair, Place
 from qsgw_dask.parallel.graphs.selfenergy import xc_operator
-from qsgw_dask.parallel.graphs.sigma_sums import partial_sigma
+from qsgw_dask.parallel.gw import GW
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.parallel.tasks import task
+from qsgw_dask.products.matrix_elements import sphere_couplings
 from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
-from qsgw_dask.selfenergy.interpolation import interpolate, window_size
+from qsgw_dask.selfenergy.interpolation import (
+    hamiltonian_matrices,
+    interpolate,
+    to_lattice,
+    window_size,
+)
+from qsgw_dask.selfenergy.pair_sum import interaction_at
 from qsgw_dask.selfenergy.static import potential_difference, static_terms
-from qsgw_dask.settings import Settings
+from qsgw_dask.settings.groups import Resources
 from qsgw_dask.units import HARTREE
 
 
@@ -65,16 +75,17 @@ def points_between(shape):
     ]
 
 
-def direct_difference(context, levels, iteration, heads, density, given, kpoint):
+def direct_difference(context, levels, tiles, coulomb, w, density, given, kpoint):
     """The basis at k, H⁰ without ΔVxc in it, its states, and ΔVxc among the lowest of them."""
-    model, mesh = context.products.model, context.problem.mesh
-    potential, operations = potential_change(model, density, context.problem.dtype), mesh.operations
+    products, problem = context.products, context.job.problem
+    model, mesh, dtype = products.model, problem.mesh, problem.numerics.dtype
+    potential, operations = potential_change(model, density, dtype), mesh.operations
     solved = []
 
     def solve(point, lowest):
-        basis = make_basis(model, point, dtype=context.problem.dtype)
+        basis = make_basis(model, point, dtype=dtype)
         local = local_hamiltonian(model, basis, potential)
-        hamiltonian = (interpolate(model, basis, given) + local)[0]
+        hamiltonian = hamiltonian_matrices(model, basis, potential, given)[0]
         count = window_size(model, basis) if lowest else 0
         return basis, local[0], make_states(model, basis, hamiltonian, count)
 
@@ -91,25 +102,25 @@ def direct_difference(context, levels, iteration, heads, density, given, kpoint)
 
     basis, local_bb, states = solve(kpoint, True)
     levels = replace(levels, window_ks=np.array([[len(states.masked)]]))
-    total, contour = 0, Contour(levels.frequencies, tabulated=True)
+    total, contour = 0, Contour(w.frequencies, tabulated=True)
+    whole, couplings_a = slice(0, len(contour)), sphere_couplings(products, states.waves.plane_gn)
     for q, qpoint in enumerate(mesh.kpoints_kx):
         # The star of k, reduced by the little group of q.
         own = np.array([each.action_k for each in little_group(operations, qpoint)])
         images = np.rint((kpoint @ actions)[:, None, None] @ own * 10**6).astype(int) % 10**6
         label = (images[:, :, 0] @ np.array([10**12, 10**6, 1])).min(axis=1)
         _, first, count = np.unique(label, return_index=True, return_counts=True)
+        interaction = interaction_at(q, space := context.space(q), coulomb, w, contour, whole)
         for i, n in zip(first, count, strict=True):
             upper, turn = reach(kpoint @ actions[i] + qpoint)
-            place, weight = Place(context.token, iteration, q, 0, ()), n / len(actions)
-            batch = Batch(context, levels, place, {0: states, -1: upper}, ())
-            shared = context.problem, context.blocks, levels, context.problem.transfers[q], 0, 0
-            turns = operations[i], turn
-            vars(batch)["pairs"] = [
-                OffMeshPair(*shared, weight * mesh.weights_k[0], states, upper, turns)
-            ]
-            total += partial_sigma(batch, contour, slice(0, len(contour)))[0, 0]
+            shared = problem, tiles, levels, problem.qpoints[q], 0, 0
+            weight, turns = n / len(actions) * mesh.weights_k[0], (operations[i], turn)
+            pair = OffMeshPair(*shared, weight, states, upper, turns)
+            weights = [sigma_weights(pair, contour, whole)]
+            batch = Batch([pair], weights, {0: states, -1: upper}, products, couplings_a, space)
+            total += partial_sigma(batch, interaction, mesh.weights_k[q])[0, 0]
     occupation_n, core_a = levels.occupation_skn[0, 0], core_exchange_matrices(model)
-    xc = xc_operator(context, density)
+    xc, heads = xc_operator(model, density), w.head.weights()
     terms = static_terms(model, states, operations, total, heads, occupation_n, core_a, xc)
     return basis, local_bb, states, potential_difference(terms)
 
@@ -128,24 +139,37 @@ def errors(model, direct, interpolated):
     ) - exact_n
 
 
-def measure(runner, store, workers, memory):
+def measure(runner, store, arrays, workers, memory):
     problem = stored_problem(store)
     # The states between the mesh points are complex, so those on it must be too.
-    transfers = [replace(each, conjugation=None) for each in problem.transfers]
-    problem = replace(problem, conjugation=None, transfers=transfers)
-    stages = Stages(runner, problem, plan_blocks(problem, workers, memory), store)
-    last, iteration = snapshot(store, problem, len(store.history) - 1), len(store.history) - 1
-    given = stages.on_lattice(last.correction) if iteration else None
-    modes = stages.product_bases(stages.states(store.read(0, "density"), None))
-    step = stages.step(stages.states(last.density, given), iteration)
-    dielectric = stages.screening(step, modes)
-    heads = stages.heads(dielectric[:, 0, 0])
-    interpolated = stages.on_lattice(stages.self_energy(step, dielectric, last.density).correction)
-    shared = step.context, step.bands.shared_levels, iteration, heads, last.density, given
+    qpoints = [replace(each, conjugation=None) for each in problem.qpoints]
+    job = Job(replace(problem, conjugation=None, qpoints=qpoints))
+    last, blocks = (
+        read_hamiltonian(store, problem, len(store.history) - 1),
+        plan_blocks(job, workers, memory),
+    )
+    solver = Solver(runner, job, blocks, last.reference)
+    gw = GW(solver, arrays, solver.states(read_density(store, problem.cell, 0), None))
+    step = gw.step(states := solver.states(last.density, last.correction))
+    w = step.screened_interaction()
+    given, interpolated = (
+        each and task("Fourier", to_lattice, solver.model, each)
+        for each in (last.correction, step.static_self_energy(w).correction)
+    )
+    tiles = Tiles(job.device, blocks.bands, blocks.mixed)
+    shared = (
+        step.step.context,
+        states.shared_levels,
+        tiles,
+        step.step.coulomb,
+        w,
+        last.density,
+        given,
+    )
     points = points_between(problem.mesh.shape)
     direct = [task("direct", direct_difference, *shared, each) for each in points]
     results = runner.compute(
-        [task("errors", errors, stages.model, each, interpolated) for each in direct]
+        [task("errors", errors, solver.model, each, interpolated) for each in direct]
     )
 
     occupied = round(problem.cell.electrons / 2)
@@ -160,12 +184,10 @@ def measure(runner, store, workers, memory):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("store", type=Path, metavar="RUN.zarr")
-    original = parser.parse_args().store
-    with tempfile.TemporaryDirectory() as folder, connect(Settings(), None) as client:
-        copy = shutil.copytree(
-            original, Path(folder) / "run", ignore=shutil.ignore_patterns("arrays")
-        )
-        measure(Runner(client), RunStore(copy), *cluster_resources(client, Settings()))
+    store = RunStore(parser.parse_args().store)
+    with tempfile.TemporaryDirectory() as folder, connect(Resources(), None) as client:
+        arrays = LargeArrays(Path(folder))
+        measure(Runner(client), store, arrays, *cluster_resources(client, Resources()))
 
 
 if __name__ == "__main__":

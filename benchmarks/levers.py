@@ -15,27 +15,22 @@ from measure import EXAMPLES, superlattice
 from steps import Start, lda_start
 from threadpoolctl import threadpool_limits
 
-from qsgw_dask.methods.problem import Problem, make_problem
-from qsgw_dask.selfenergy.correlation import Contour
+from qsgw_dask.methods.problem import Problem
+from qsgw_dask.settings.groups import Numerics
 
 Variant = tuple[Problem, AbstractContextManager[Any]]
 
 
 def silicon_levers(start: Start) -> dict[str, Variant]:
     problem, cell = start.problem, start.problem.cell
-    transfers = [replace(each, conjugation=None) for each in problem.transfers]
+    qpoints = [replace(each, conjugation=None) for each in problem.qpoints]
     all_modes = replace(cell.cutoffs, mode_tolerance=1e-12)
-    untabulated = patch(
-        "qsgw_dask.parallel.graphs.selfenergy.Contour",
-        lambda frequencies, tabulated: Contour(frequencies, False),
-    )
+    untabulated = patch.object(Numerics, "tabulated", False)
     variants = {
         "complex64": start.having(precision="double"),
-        "real arithmetic": replace(problem, conjugation=None, transfers=transfers),
+        "real arithmetic": replace(problem, conjugation=None, qpoints=qpoints),
         "screening modes": replace(problem, cell=replace(cell, cutoffs=all_modes)),
-        "symmetry, real arithmetic included": make_problem(
-            cell.crystal, replace(problem.settings, symmetry=False)
-        ),
+        "symmetry, real arithmetic included": start.having(symmetry=False),
     }
     plain = {name: (each, nullcontext()) for name, each in variants.items()}
     return {"the table of S(x)": (problem, untabulated), **plain}

@@ -19,7 +19,8 @@ import qsgw_dask
 from qsgw_dask.device.backend import gemm_rate
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.parallel.planning.costs import Sizes, operation_counts
+from qsgw_dask.methods.sizes import Sizes
+from qsgw_dask.parallel.planning.costs import operation_counts
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # The examples are scripts, not a package.
@@ -109,7 +110,7 @@ def print_stages(timed: TimedRun, rates: dict[str, float]) -> None:
     store, seconds = RunStore(timed.run.path), timed.run.dataset.seconds
     problem, attributes = stored_problem(store), store.attributes()
     counts = operation_counts(problem, Sizes(**attributes["sizes"]))
-    own, double = rates[problem.settings.precision], rates["double"]
+    own, double = rates[problem.numerics.precision], rates["double"]
     steps = len(attributes["history"]) - 1
     work = {
         "screening": steps * (counts["screening"] / own + counts["inversions"] / double),

@@ -1,10 +1,10 @@
 """How far mixed precision on a GPU moves the states, against double precision.
 
-    python benchmarks/precision.py LiF Ne NaN3 CsClO4 GaAs Fe sums [--emulate]
+    python benchmarks/precision.py LiF Ne NaN3 CsClO4 GaAs Fe sums [--emulate] [--forced]
 
-Each crystal takes its LDA start and one iteration. `TF32` is the error with tensor cores whatever
-the run's own `trial` of them finds, and `run` that of the run as a user gets it. `sums` are the
-products of Σ at the lengths of forty atoms. Without a GPU, `--emulate` takes the tests' stand-in.
+Each crystal takes its LDA start and one iteration. `run` is the error of the run as a user gets it,
+and `trial` what the run's own trial of TF32 finds. `sums` are the products of Σ at the lengths of
+forty atoms. Without a GPU, `--emulate` takes the tests' stand-in.
 """
 
 import argparse
@@ -18,17 +18,11 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk
 from ase.spacegroup import crystal
+from steps import new_run, run_here
 
 from qsgw_dask.device.backend import matmul, to_device, to_host
-from qsgw_dask.io.inputs import load_input
-from qsgw_dask.io.store.restore import description
-from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import make_problem
-from qsgw_dask.parallel import stages
-from qsgw_dask.parallel.planning.planner import plan_blocks
-from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel import gw
 from qsgw_dask.products.weights import Weights
-from qsgw_dask.runs.cycle import cycle
 from qsgw_dask.selfenergy.correlation import correlation_block
 from qsgw_dask.selfenergy.exchange import exchange_block
 from qsgw_dask.units import HARTREE
@@ -61,28 +55,28 @@ def one_iteration(name: str, small: bool, precision: str) -> tuple[np.ndarray, f
         points, more = 1, more | {"accuracy": "fast"}
     meshes = dict.fromkeys(("kmesh", "density_kmesh"), (points,) * 3)
     options = meshes | more | {"device": "gpu", "precision": precision}
-    problem = make_problem(*load_input(structure, options)[:2])
     with tempfile.TemporaryDirectory() as folder:
-        store = RunStore(Path(folder))
-        store.create(description(problem))
-        list(cycle(stages.Stages(Runner(None), problem, plan_blocks(problem, 1, 8e9), store), 1))
+        job, store = new_run(structure, Path(folder), **options)
+        run_here(job, store, 1)
         trial = store.attributes().get("tensor_trial", 0.0)
         return store.read(1, "energy"), store.history[1]["fermi"], trial
 
 
-def compare(name: str, small: bool) -> str:
+def compare(name: str, small: bool, forced: bool) -> str:
     double_skn, fermi, _ = one_iteration(name, small, "double")
 
     def error(energy_skn: np.ndarray) -> float:
         return np.abs(energy_skn - double_skn)[np.abs(double_skn - fermi) < _WINDOW].max()
 
-    with patch.object(stages, "LARGEST_ERROR", np.inf):
-        forced_skn, _, trial = one_iteration(name, small, "mixed")
-    passed = trial <= stages.LARGEST_ERROR
-    usual_skn = forced_skn if passed else one_iteration(name, small, "mixed")[0]
-    errors = (_MEV * each for each in (error(usual_skn), error(forced_skn), trial))
-    line = "run {:.2f} meV, TF32 {:.2f}, trial {:.2f}".format(*errors)
-    return line if passed else f"{line} (falls back)"
+    usual_skn, _, trial = one_iteration(name, small, "mixed")
+    line = f"run {_MEV * error(usual_skn):.2f} meV, trial {_MEV * trial:.2f}"
+    if trial <= gw.LARGEST_ERROR:
+        return line
+    if not forced:
+        return f"{line}; falls back"
+    with patch.object(gw, "LARGEST_ERROR", np.inf):
+        rounded_skn = one_iteration(name, small, "mixed")[0]
+    return f"{line}; falls back from {_MEV * error(rounded_skn):.2f}"
 
 
 def long_sums(bands: int = 8, others: int = 380, products: int = 7321, modes: int = 4304) -> str:
@@ -110,6 +104,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="+", choices=[*CRYSTALS, "sums"])
     parser.add_argument("--emulate", action="store_true", help="use the stand-in for a GPU")
+    parser.add_argument("--forced", action="store_true", help="TF32 even after a failed trial")
     parser.add_argument("--small", action="store_true", help="a rehearsal, at Γ alone")
     options = parser.parse_args()
     sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -117,7 +112,7 @@ def main() -> None:
 
     for name in options.names:
         with stand_in_gpu() if options.emulate else nullcontext():
-            line = long_sums() if name == "sums" else compare(name, options.small)
+            line = long_sums() if name == "sums" else compare(name, options.small, options.forced)
         print(f"{name}: {line}", flush=True)
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from dask.system import CPU_COUNT
 from elk import BASES, elk_gap
 
-from qsgw_dask.analysis.band_structure import Spectrum, stored_spectrum
+from qsgw_dask.analysis.band_structure import BandStructure
 from qsgw_dask.crystal.mesh import Mesh, mesh_for_length
 from qsgw_dask.crystal.symmetry import space_group
 from qsgw_dask.dft.basis import make_basis
@@ -28,6 +28,7 @@ from qsgw_dask.dft.waves import Waves
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.inputs import load_input
 from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.runs.stored_bands import stored_band_structure
 from qsgw_dask.selfenergy.interpolation import interpolate
 from qsgw_dask.units import HARTREE
 
@@ -53,23 +54,23 @@ def core_overlap(model: Model, waves: Waves) -> np.ndarray:
     return total_n
 
 
-def interpolation_dip(spectrum: Spectrum) -> float:
+def interpolation_dip(structure: BandStructure) -> float:
     """How far, in eV, the lowest eigenvalue of ΔVxc falls between the points of the Σ mesh."""
 
     def lowest(mesh: Mesh) -> float:
-        bases = (make_basis(spectrum.model, kpoint) for kpoint in mesh.kpoints_kx)
-        matrices = (interpolate(spectrum.model, each, spectrum.correction) for each in bases)
+        bases = (make_basis(structure.model, kpoint) for kpoint in mesh.kpoints_kx)
+        matrices = (interpolate(structure.model, each, structure.correction) for each in bases)
         return min(np.linalg.eigvalsh(each).min() for each in matrices)
 
-    return HARTREE * float(lowest(spectrum.problem.mesh) - lowest(spectrum.mesh()))
+    return HARTREE * float(lowest(structure.problem.mesh) - lowest(structure.mesh()))
 
 
-def largest_core_overlap(spectrum: Spectrum) -> float:
+def largest_core_overlap(structure: BandStructure) -> float:
     """Among the states that get a self-energy, at Γ and at a general point."""
-    model, largest = spectrum.model, 0.0
+    model, largest = structure.model, 0.0
     for kpoint in np.array([[0, 0, 0], [0.41, 0.23, 0.37]]):
         basis = make_basis(model, kpoint)
-        for energy_n, vectors_bn in map(np.linalg.eigh, spectrum.hamiltonian(basis)):
+        for energy_n, vectors_bn in map(np.linalg.eigh, structure.hamiltonian(basis)):
             low_n = energy_n < model.fermi + model.cell.cutoffs.window
             largest = max(
                 largest, core_overlap(model, basis.waves.combine(vectors_bn[:, low_n])).max()
@@ -92,8 +93,8 @@ def survey(file: Path, options: argparse.Namespace) -> tuple[str, bool]:
     if done.returncode:
         return f"status {done.returncode}: {done.stderr.splitlines()[-1]}", False
     history = store.history
-    spectrum = stored_spectrum(store, len(history) - 1, None)
-    overlap, dip = largest_core_overlap(spectrum), options.qsgw and interpolation_dip(spectrum)
+    structure = stored_band_structure(store, len(history) - 1, None)
+    overlap, dip = largest_core_overlap(structure), options.qsgw and interpolation_dip(structure)
     ghost = overlap > _CORE_GHOST or dip > _DIP_GHOST
     line = (
         f"{len(crystal.numbers_a):2} atoms {seconds:6.1f} s {history[0]['density_steps']:3} steps"
@@ -107,7 +108,7 @@ def survey(file: Path, options: argparse.Namespace) -> tuple[str, bool]:
     if options.elk:
         gap = elk_gap(
             crystal,
-            spectrum.mesh().shape,
+            structure.mesh().shape,
             options.elk,
             options.out / f"{file.stem}-elk-{options.elk}",
         )

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from drawing import HELD, INDIRECT, Graph, draw, edge, name_of, node, silicon, tasks_of
 
+from qsgw_dask.methods.qsgw import StoppingRule
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.runs.cycle import cycle
 
@@ -62,8 +63,8 @@ def column(stage: str, graph: Graph) -> list[str]:
 
 
 recorder = Recorder()
-with silicon(recorder, pairs=2, kpoints=1) as stages:
-    list(cycle(stages, limit=1))
+with silicon(pairs=2, kpoints=1) as (job, blocks, store):
+    list(cycle(store, recorder, job, blocks, StoppingRule(1)))
 
 order = list(recorder.graphs)
 lines = [line for each in recorder.graphs.items() for line in column(*each)]

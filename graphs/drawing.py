@@ -17,9 +17,13 @@ from qsgw_dask.io.inputs import load_input
 from qsgw_dask.io.store.restore import description
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.problem import make_problem
+from qsgw_dask.parallel.gw import GW
+from qsgw_dask.parallel.gw_step import ParallelStep
+from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.parallel.solver import Solver
 
 # The key of each task, and the keys that it takes.
 Graph = dict[str, set[str]]
@@ -37,17 +41,23 @@ edge [fontname="DejaVu Sans", fontsize=10, color="#6b7785", arrowsize=0.6]
 
 
 @contextmanager
-def silicon(runner: Runner, **block_sizes: int) -> Iterator[Stages]:
-    """The stages of a run in a temporary store; `block_sizes` replace those of the planner."""
+def silicon(**block_sizes: int) -> Iterator[tuple[Job, Blocks, RunStore]]:
+    """A run in a temporary store; `block_sizes` replace those of the planner."""
     if shutil.which("dot") is None:
         sys.exit("The pictures need the program `dot` of Graphviz.")
     crystal, settings, _ = load_input(bulk("Si", a=5.431), SETTINGS)
-    problem = make_problem(crystal, settings)
-    blocks = replace(plan_blocks(problem, 1, 4e9), **block_sizes)
+    job = Job(make_problem(crystal, settings))
+    blocks = replace(plan_blocks(job, 1, 4e9), **block_sizes)
     with tempfile.TemporaryDirectory() as folder:
         store = RunStore(Path(folder))
-        store.create(description(problem))
-        yield Stages(runner, problem, blocks, store)
+        store.create(description(job.problem))
+        yield job, blocks, store
+
+
+def first_step(job: Job, blocks: Blocks, store: RunStore) -> ParallelStep:
+    solver = Solver(Runner(None), job, blocks)
+    states = solver.states(solver.reference.density, None)
+    return GW(solver, store.arrays, states).step(states)
 
 
 def name_of(key: str) -> str:

@@ -7,6 +7,7 @@ from drawing import (
     draw,
     each_task,
     edge,
+    first_step,
     frame,
     named,
     node,
@@ -15,24 +16,25 @@ from drawing import (
 )
 
 from qsgw_dask.parallel.graphs.screening import screening_graph
-from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.graphs.stored import StoredW
 
 NOTES = {
     "create": "an empty array",
-    "Z+ImΠ": "one k-batch: Z,\nthen Σ w Z Z*",
+    "Z+Imχ0": "one k-batch: Z,\nthen Σ w Z Z*",
     "sum": "over k",
-    "ImΠ": "the whole matrices",
-    "W": "one ω-block: Im Π → Π(ω),\nsymmetrise, Wc = (1 − Π)⁻¹ − 1",
+    "Imχ0": "the whole matrices",
+    "W": "one ω-block: Im χ0 → χ0(ω),\nsymmetrise, Wc = (1 − χ0)⁻¹ − 1",
     "write": "its Hermitian part",
     "ε": "symmetrise, invert,\ntake the head",
     "join": "ε(0), for the\nhead of W",
 }
 
-with silicon(Runner(None), pairs=1, frequencies=16) as stages:
-    bands = stages.states(stages.reference, None)
-    dielectric, written, _ = screening_graph(stages.step(bands, 0), stages.product_bases(bands))
+with silicon(pairs=1, frequencies=16) as (job, blocks, store):
+    step = first_step(job, blocks, store)
+    w = StoredW(store.arrays.w(0, hermitian=True), job.placement, True, blocks.frequencies)
+    dielectric, written, _ = screening_graph(step.step, step.frequencies, step.modes_q, w)
 
-count = stages.problem.irreducible
+count = job.problem.irreducible
 on_mesh, offset = tasks_of(written[-len(written) // count :]), tasks_of(dielectric[:1])
 lines = [
     "rankdir=LR",
@@ -42,7 +44,7 @@ lines = [
         [*each_task(on_mesh, NOTES), node("w", "arrays/hermitian_w", "Zarr", STORED)],
     ),
     *frame("the offset point near Γ", each_task(offset, NOTES)),
-    *(edge("states", key) for key in named(on_mesh | offset, "Z+ImΠ")),
+    *(edge("states", key) for key in named(on_mesh | offset, "Z+Imχ0")),
     *(edge(key, "w", INDIRECT) for key in named(on_mesh, "write")),
 ]
 draw(__file__, "Screening: silicon, 2×2×2. Each blue box is a task.", lines)

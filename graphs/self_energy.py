@@ -1,32 +1,26 @@
 """Draw the whole self-energy graph (Algorithm 2)."""
 
-from drawing import INDIRECT, STORED, draw, each_task, edge, node, silicon, tasks_of
+from drawing import INDIRECT, STORED, draw, each_task, edge, first_step, node, silicon, tasks_of
 
+from qsgw_dask.batching import batches
 from qsgw_dask.parallel.graphs.selfenergy import selfenergy_graph
-from qsgw_dask.parallel.planning.blocks import batches
-from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.tasks import task
-from qsgw_dask.selfenergy.exchange import core_exchange_matrices
-from qsgw_dask.selfenergy.static import Heads
 
 NOTES = {
-    "Σcore": "once a run",
     "Vxc": "of the density",
     "Σ(q)": "into arrays/sigma",
     "static_Σ": "one k: symmetrise, add the\nheads, Σ − Vxc in orbitals",
     "ΔVxc": "all k, to the\ncycle manager",
 }
 
-with silicon(Runner(None), pairs=2, contour=32) as stages:
-    step = stages.step(stages.states(stages.reference, None), 0)
-    core = task("Σcore", core_exchange_matrices, stages.model)
-    # The graph is not run, so it needs neither W nor the true heads.
-    update, partials = selfenergy_graph(step, stages.bases, Heads(0, 0), core, stages.reference)
+with silicon(pairs=2, contour=32) as (job, blocks, store):
+    step = first_step(job, blocks, store)
+    held = step.solver.model, step.solver.bases, step.core_exchange
+    update, partials = selfenergy_graph(step.step, step.screened_interaction(), *held)
 
 # The partial sums come in the order q, ω-block, k-batch.
 batches_q = [
-    len(batches(len(transfer.reduced.irreducible_k), step.blocks.pairs))
-    for transfer in step.problem.transfers[: step.problem.irreducible]
+    len(batches(len(qpoint.reduced.irreducible_k), blocks.pairs))
+    for qpoint in step.problem.qpoints[: step.problem.irreducible]
 ]
 places = [
     (q, block, batch)

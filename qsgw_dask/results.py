@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qsgw_dask.errors import InputError, suggestion
-from qsgw_dask.io.store.checked import CheckedStore
+from qsgw_dask.io.store.record import read_record
+from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.settings import make_settings
 from qsgw_dask.units import HARTREE
 
@@ -16,11 +17,11 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from xarray import Dataset
 
-    from qsgw_dask.analysis.band_structure import Spectrum
-    from qsgw_dask.runs.revisit import Request
+    from qsgw_dask.analysis.band_structure import BandStructure
+    from qsgw_dask.runs.revisit import Revisit
 
-_KEPT_SPECTRA = 6
-_RESOURCES = ["workers", "memory", "scheduler"]
+_KEPT = 6
+_RESOURCES = ["workers", "memory", "device", "scheduler", "tls", "cluster"]
 
 
 class Run:
@@ -32,14 +33,15 @@ class Run:
     band maximum or Fermi level, which is `energy_zero` on the scale of `dataset`.
 
     `optics`, `lifetimes` and `g0w0` take a GW step of their own on `kmesh`. They run on `client`,
-    or else where their `resources` say: `workers`, `memory` and `scheduler`, as for a run.
+    or else where their `resources` say: `workers`, `memory`, `device`, `scheduler`, `tls` and
+    `cluster`, as for a run.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).absolute()
-        self._store = CheckedStore(self.path)
-        self._store.attributes()
-        self._spectra: dict[tuple[Any, ...], Spectrum] = {}
+        self._store = RunStore(self.path)
+        read_record(self._store)
+        self._kept: dict[tuple[Any, ...], BandStructure] = {}
 
     def __repr__(self) -> str:
         report = self.report()
@@ -74,16 +76,16 @@ class Run:
 
         The arguments apply to `gap` and `moment`; `history` is always that of the cycle itself.
         """
-        attributes = self._store.attributes()
-        history = [
+        record = read_record(self._store)
+        history: list[dict[str, Any]] = [
             {
                 "iteration": number,
-                "gap": entry["gap"] * HARTREE,
-                "moment": entry["moment"],
-                "change": None if entry["change"] is None else entry["change"] * HARTREE,
-                "seconds": sum(entry["seconds"].values()),
+                "gap": entry.gap * HARTREE,
+                "moment": entry.moment,
+                "change": None if entry.change is None else entry.change * HARTREE,
+                "seconds": sum(entry.seconds.values()),
             }
-            for number, entry in enumerate(attributes["history"])
+            for number, entry in enumerate(record.history)
         ]
         chosen = history[-1] if history else {}
         if iteration != -1:
@@ -91,18 +93,18 @@ class Run:
         if history and (spin_orbit or fraction is not None):
             from qsgw_dask.analysis.datasets.zone import moments
 
-            spectrum = self._spectrum(chosen["iteration"], spin_orbit, fraction)
+            structure = self._band_structure(chosen["iteration"], spin_orbit, fraction)
             chosen = {
-                "gap": spectrum.filling.gap * HARTREE,
-                "moment": moments(spectrum).total.item(),
+                "gap": structure.filling.gap * HARTREE,
+                "moment": moments(structure).total.item(),
             }
         return {
-            "formula": attributes["structure"]["formula"],
-            "converged": bool(history) and attributes["history"][-1]["converged"],
+            "formula": record.structure.formula,
+            "converged": bool(history) and record.history[-1].converged,
             "iterations": max(len(history) - 1, 0),
             "gap": chosen.get("gap"),
             "moment": chosen.get("moment"),
-            "settings": attributes["settings"],
+            "settings": record.settings,
             "history": history,
         }
 
@@ -124,8 +126,8 @@ class Run:
         """
         from qsgw_dask.analysis.datasets.bands import bands
 
-        spectrum = self._spectrum(iteration, spin_orbit, fraction)
-        return bands(spectrum, self._spectrum(0, spin_orbit, None), path, points, orbitals)
+        structure = self._band_structure(iteration, spin_orbit, fraction)
+        return bands(structure, self._band_structure(0, spin_orbit, None), path, points, orbitals)
 
     def band_edges(
         self, *, iteration: int = -1, spin_orbit: bool = False, fraction: float | None = None
@@ -136,7 +138,7 @@ class Run:
         """
         from qsgw_dask.analysis.datasets.bands import band_edges
 
-        return band_edges(self._spectrum(iteration, spin_orbit, fraction))
+        return band_edges(self._band_structure(iteration, spin_orbit, fraction))
 
     def effective_masses(
         self,
@@ -156,8 +158,8 @@ class Run:
         """
         from qsgw_dask.analysis.datasets.bands import effective_masses
 
-        spectrum = self._spectrum(iteration, spin_orbit, fraction)
-        return effective_masses(spectrum, kpoint, directions, bands)
+        structure = self._band_structure(iteration, spin_orbit, fraction)
+        return effective_masses(structure, kpoint, directions, bands)
 
     def dos(
         self,
@@ -176,7 +178,7 @@ class Run:
         """
         from qsgw_dask.analysis.datasets.zone import dos
 
-        return dos(self._spectrum(iteration, spin_orbit, fraction), kmesh, step, orbitals)
+        return dos(self._band_structure(iteration, spin_orbit, fraction), kmesh, step, orbitals)
 
     def moments(
         self, *, iteration: int = -1, spin_orbit: bool = False, fraction: float | None = None
@@ -184,7 +186,7 @@ class Run:
         """Spin moments in μB, `total` and in each atom's `sphere`, and the `orbital` moments."""
         from qsgw_dask.analysis.datasets.zone import moments
 
-        return moments(self._spectrum(iteration, spin_orbit, fraction))
+        return moments(self._band_structure(iteration, spin_orbit, fraction))
 
     def core_levels(
         self, *, iteration: int = -1, spin_orbit: bool = False, fraction: float | None = None
@@ -195,7 +197,7 @@ class Run:
         """
         from qsgw_dask.analysis.datasets.cores import core_levels
 
-        return core_levels(self._spectrum(iteration, spin_orbit, fraction))
+        return core_levels(self._band_structure(iteration, spin_orbit, fraction))
 
     def band_offset(
         self,
@@ -215,7 +217,7 @@ class Run:
 
         other = bulk if isinstance(bulk, Run) else Run(bulk)
         choice = iteration, spin_orbit, fraction
-        return band_offset(self._spectrum(*choice), other._spectrum(*choice), shell)
+        return band_offset(self._band_structure(*choice), other._band_structure(*choice), shell)
 
     def optics(
         self,
@@ -228,9 +230,7 @@ class Run:
 
         Each also comes with `_no_local_fields`. `kmesh` is the density mesh by default.
         """
-        from qsgw_dask.runs.response import optics
-
-        return optics(self._request(kmesh, iteration, client, resources))
+        return self._revisit(kmesh, iteration, client, resources).optics()
 
     def lifetimes(
         self,
@@ -243,9 +243,7 @@ class Run:
 
         `kmesh` is the Σ mesh by default. A state that cannot decay has an infinite lifetime.
         """
-        from qsgw_dask.runs.response import lifetimes
-
-        return lifetimes(self._request(kmesh, iteration, client, resources))
+        return self._revisit(kmesh, iteration, client, resources).lifetimes()
 
     def g0w0(
         self, kmesh: Sequence[int] | None = None, client: "Client | None" = None, **resources: Any
@@ -254,23 +252,20 @@ class Run:
 
         `kmesh` is the Σ mesh by default.
         """
-        from qsgw_dask.runs.response import g0w0
+        return self._revisit(kmesh, 0, client, resources).g0w0()
 
-        return g0w0(self._request(kmesh, 0, client, resources))
-
-    def _request(
+    def _revisit(
         self, kmesh: Any, iteration: int, client: "Client | None", resources: dict[str, Any]
-    ) -> "Request":
+    ) -> "Revisit":
         for name in resources:
             if name not in _RESOURCES:
                 hint = suggestion(name, ["kmesh", "client", *_RESOURCES])
                 raise InputError(f"this result takes no argument '{name}'{hint}")
         settings = make_settings({"kmesh": kmesh, **resources})
-        number = self._number(iteration, len(self._store.history))
-        self._store.check_hamiltonian()
-        from qsgw_dask.runs.revisit import Request
+        number = self._number(iteration, len(read_record(self._store).history))
+        from qsgw_dask.runs.revisit import Revisit
 
-        return Request(self._store, number, settings, client)
+        return Revisit(self._store, number, settings.numerics.kmesh, settings.resources, client)
 
     def _number(self, iteration: int, count: int) -> int:
         if not count:
@@ -279,22 +274,23 @@ class Run:
             raise InputError(f"{self.path} has iterations 0 to {count - 1}, not {iteration!r}")
         return int(iteration) % count
 
-    def _spectrum(self, iteration: int, spin_orbit: bool, fraction: float | None) -> "Spectrum":
+    def _band_structure(
+        self, iteration: int, spin_orbit: bool, fraction: float | None
+    ) -> "BandStructure":
         """The latest few are kept, since relaxing a density and searching for edges take time."""
-        from qsgw_dask.analysis.band_structure import stored_spectrum
+        from qsgw_dask.runs.stored_bands import stored_band_structure
 
-        self._store.check_hamiltonian()
-        history = self._store.history
+        history = read_record(self._store).history
         number = self._number(iteration, len(history))
         if fraction is not None:
-            fraction = make_settings({"fraction": fraction}).fraction
+            fraction = make_settings({"fraction": fraction}).method.fraction
         # The summary, with its timings, tells an iteration from one that has overwritten it.
         key = number, repr(history[number]), bool(spin_orbit), fraction
-        if key in self._spectra:
-            spectrum = self._spectra.pop(key)
+        if key in self._kept:
+            structure = self._kept.pop(key)
         elif spin_orbit:
-            spectrum = self._spectrum(number, False, fraction).with_spin_orbit()
+            structure = self._band_structure(number, False, fraction).with_spin_orbit()
         else:
-            spectrum = stored_spectrum(self._store, number, fraction)
-        self._spectra = dict([*self._spectra.items(), (key, spectrum)][-_KEPT_SPECTRA:])
-        return spectrum
+            structure = stored_band_structure(self._store, number, fraction)
+        self._kept = dict([*self._kept.items(), (key, structure)][-_KEPT:])
+        return structure

@@ -15,9 +15,9 @@ from numpy._core._multiarray_umath import __cpu_features__
 from threadpoolctl import threadpool_info
 from workflow_runs import cluster_in_process
 
-from qsgw_dask.dft.field import field_from_vector
 from qsgw_dask.io.store.arrays import StoredArray
-from qsgw_dask.io.store.restore import read_reference, stored_problem
+from qsgw_dask.io.store.iterations import read_density, read_update
+from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
 
 _NEEDS = {"SkylakeX": "AVX512_SKX", "Haswell": "AVX2", "Sandybridge": "AVX"}
@@ -82,27 +82,32 @@ def order_of_format_1(lattice, miller_gx):
 def write_format_1(source, target, ordering=order_of_format_1):
     """The run in `source` as this processor would have stored it in format 1; returns the order."""
     store = RunStore(source)
-    cell = stored_problem(store).cell
+    cell = (problem := stored_problem(store)).cell
     order = ordering(cell.crystal.lattice, cell.grid.miller_gx)
 
-    def reordered(density):
-        field = field_from_vector(cell, density)
+    def reordered(iteration):
+        field = read_density(store, cell, iteration)
         field.planes_sg[...] = field.planes_sg[:, order]
         return field.vector()
 
     attributes = store.attributes() | {"qsgw_dask_format": 1}
+    del attributes["spin"], attributes["settings"]["numerics"]
     names = "radii", "cores", "wave_cutoffs"
     attributes["division"] = {name: attributes["division"][name] for name in names}
     target.mkdir()
     root = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     (target / "zarr.json").write_text(json.dumps(root))
     old = RunStore(target)
-    StoredArray(old.group("reference") / "density").save(reordered(read_reference(store, cell)[0]))
+    StoredArray(old.group("reference") / "density").save(reordered(None))
     for iteration in range(len(store.history)):
         folder = old.group(f"iterations/{iteration}")
-        StoredArray(folder / "density").save(reordered(store.read(iteration, "density")))
-        for name in ("energy", "correction", "unmixed", "diagonals")[: 4 if iteration else 1]:
-            StoredArray(folder / name).save(store.read(iteration, name))
+        StoredArray(folder / "density").save(reordered(iteration))
+        StoredArray(folder / "energy").save(store.read(iteration, "energy"))
+        if iteration:
+            mixed, unmixed, diagonal_xskn = read_update(store, problem, iteration)
+            StoredArray(folder / "correction").save(mixed.vector())
+            StoredArray(folder / "unmixed").save(unmixed.vector())
+            StoredArray(folder / "diagonals").save(diagonal_xskn)
     if (source / "arrays").exists():
         shutil.copytree(source / "arrays", target / "arrays")
         shutil.rmtree(target / "arrays/basis")

@@ -51,7 +51,7 @@ class Transfers:
         self.sites[kind, f"{Path(frame.f_code.co_filename).name}:{frame.f_code.co_qualname}"] += 1
 
 
-_gpu = SimpleNamespace(transfers=Transfers())
+_gpu = SimpleNamespace(qpoints=Transfers())
 _errors, _thread = threading.local(), threading.local()
 
 

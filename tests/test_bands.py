@@ -16,7 +16,7 @@ from qsgw_dask.units import BOHR, HARTREE
 
 def reciprocal(run):
     """In 1/Å."""
-    return run._spectrum(0, False, None).zone.reciprocal / BOHR
+    return run._band_structure(0, False, None).zone.reciprocal / BOHR
 
 
 @pytest.mark.parametrize("make", [silicon, iron])
@@ -120,7 +120,7 @@ def test_branches_of_a_crossing_keep_their_own_curvature():
 
 
 def test_no_apw_enters_within_the_steps_of_a_mass():
-    model = silicon()._spectrum(0, False, None).model
+    model = silicon()._band_structure(0, False, None).model
     vectors = model.cell.crystal.reciprocal
     direction = np.array([0.6, 0.48, 0.64]) @ np.linalg.inv(vectors)
     on_the_edge = model.cell.apw_cutoff * direction

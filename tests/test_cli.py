@@ -4,7 +4,6 @@ import json
 import socket
 import subprocess
 import sys
-from dataclasses import fields
 from importlib.metadata import version
 
 import pytest
@@ -19,7 +18,7 @@ from workflow_runs import (
     structure_file,
 )
 
-from qsgw_dask.settings import Settings
+from qsgw_dask.settings import CHECKS
 
 
 @pytest.fixture(autouse=True)
@@ -175,7 +174,7 @@ def test_every_setting_is_an_option_of_the_same_name(capsys):
         qsgw("run", "--help")
     words = capsys.readouterr().out.replace(",", " ").split()
     # `cluster` is a table, which only TOML and Python can hold.
-    names = {each.name for each in fields(Settings)} - {"cluster"}
+    names = set(CHECKS) - {"cluster"}
     assert {"--" + name.replace("_", "-") for name in names} <= set(words)
 
 

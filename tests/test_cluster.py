@@ -31,7 +31,7 @@ from qsgw_dask import InputError
 from qsgw_dask.parallel.clusters.connection import check_workers, cluster_resources, connect
 from qsgw_dask.parallel.clusters.local import spill_folder
 from qsgw_dask.parallel.clusters.worker_plugins import fault, installed_version
-from qsgw_dask.settings import Settings
+from qsgw_dask.settings.groups import Resources
 
 NO_DASHBOARD = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -116,7 +116,7 @@ def test_late_worker_at_fault_gets_no_task_and_a_sound_one_does(tmp_path, other_
     def mark(number):
         (tmp_path / f"ran-in-{os.getpid()}").touch()
 
-    with client_in_process() as client, connect(Settings(), client):
+    with client_in_process() as client, connect(Resources(), client):
         check_workers(client, store)
         waiting = client.map(mark, range(4), resources={"late": 1})
         with worker_process(client, other_version, "--resources", "late=1") as process:
@@ -137,7 +137,7 @@ def test_the_check_ends_with_the_run(tmp_path, killed):
         def checks():
             return [x for x in (*scheduler.worker_plugins, *scheduler.plugins) if "check" in x]
 
-        with Client(cluster, set_as_default=False) as client, connect(Settings(), client):
+        with Client(cluster, set_as_default=False) as client, connect(Resources(), client):
             check_workers(client, tmp_path)
             assert len(checks()) == 2
             if killed:
@@ -162,7 +162,7 @@ def test_results_are_not_spilled_to_a_folder_in_memory(tmp_path, monkeypatch):
 
 def test_workers_that_are_expected_count_in_the_plan(capsys):
     with client_in_process() as client:
-        for settings, tasks in ((Settings(), 1), (Settings(workers=12), 12)):
+        for settings, tasks in ((Resources(), 1), (Resources(workers=12), 12)):
             with connect(settings, client):
                 assert cluster_resources(client, settings)[0] == tasks
             assert ("blocks are planned for 12" in capsys.readouterr().err) == (tasks == 12)
@@ -173,9 +173,9 @@ def test_adaptive_cluster_is_woken_and_planned_at_its_largest(tmp_path):
         cluster.scale(0)
         until(lambda: not cluster.scheduler.workers)
         cluster.adapt(minimum=0, maximum=5, wait_count=1000)
-        with connect(Settings(), cluster) as client:
+        with connect(Resources(), cluster) as client:
             check_workers(client, tmp_path)
-            assert cluster_resources(client, Settings())[0] == 5
+            assert cluster_resources(client, Resources())[0] == 5
         assert cluster.status.name == "running"
 
 

@@ -10,9 +10,9 @@ from qsgw_dask import CalculationError
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.dft import states
 from qsgw_dask.dft.gauge import fix_gauge
-from qsgw_dask.parallel import continuity
-from qsgw_dask.parallel.graphs import selfenergy as selfenergy_graph
-from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.methods import static_sigma
+from qsgw_dask.parallel import gw_step
+from qsgw_dask.parallel.gw_step import ParallelStep
 from qsgw_dask.products import coulomb
 from qsgw_dask.products.spheres import product_sphere
 
@@ -22,7 +22,7 @@ def stopped(tmp_path_factory):
     """A run that failed in its first GW step, with all of W and a part of Σ in the store."""
     store = copy_of(shared_run(0), tmp_path_factory.mktemp("stopped"))
     with pytest.MonkeyPatch.context() as monkeypatch, pytest.raises(CalculationError):
-        monkeypatch.setattr(selfenergy_graph, "static_terms", lambda *_: 1 / 0)
+        monkeypatch.setattr(static_sigma, "static_terms", lambda *_: 1 / 0)
         small_run(boron_nitride(), store)
     shutil.rmtree(store / "arrays/sigma/0/1")
     shared_run(1)
@@ -58,15 +58,15 @@ def test_sigma_is_computed_again_if_its_states_change_meanwhile(
     stopped, tmp_path, monkeypatch, losses
 ):
     store, found = shutil.copytree(stopped, tmp_path / "run"), []
-    self_energy, fingerprint = Stages.self_energy, continuity.fingerprint
+    self_energy, fingerprint = ParallelStep._sum_self_energy, gw_step.fingerprint
 
     def losing_states(*arguments):
         found.append((store / "arrays/sigma/0/0").exists())
         return self_energy(*arguments)
 
-    monkeypatch.setattr(Stages, "self_energy", losing_states)
+    monkeypatch.setattr(ParallelStep, "_sum_self_energy", losing_states)
     monkeypatch.setattr(
-        continuity, "fingerprint", lambda x: fingerprint(x) * (-1) ** min(len(found), losses)
+        gw_step, "fingerprint", lambda x: fingerprint(x) * (-1) ** min(len(found), losses)
     )
     if losses == 1:
         assert_undisturbed(small_run(boron_nitride(), store))

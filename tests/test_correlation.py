@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from qsgw_dask.dft.basis import operator_matrices
 from qsgw_dask.response.frequencies import make_frequencies
+from qsgw_dask.response.offset_gamma import HeadWeights
 from qsgw_dask.selfenergy.correlation import (
     Contour,
     contour_matrices,
@@ -16,7 +17,7 @@ from qsgw_dask.selfenergy.correlation import (
     imaginary_weights,
     pair_weights,
 )
-from qsgw_dask.selfenergy.static import Heads, potential_difference, static_terms
+from qsgw_dask.selfenergy.static import potential_difference, static_terms
 from qsgw_dask.settings.cutoffs import Cutoffs
 
 # The tolerances below belong to these steps.
@@ -121,7 +122,7 @@ def test_matrix_of_sigma_for_complex_modes(contour, dtype):
 def test_heads_add_screened_exchange_and_the_coulomb_hole(sic, states_at):
     """A head that is static adds −f W + (W − v) / 2 to each state."""
     states = states_at(sic, (0.5, 0.5, 0))
-    count, heads = len(states.masked), Heads(bare=0.11, screened=0.02)
+    count, heads = len(states.masked), HeadWeights(bare=0.11, screened=0.02)
     occupation_n = 1.0 * (np.arange(len(states.energy_n)) < 4)
     core_a = [np.zeros((len(each),) * 2) for each in sic.layout.atoms]
     nothing_xnn = np.zeros((2, count, count), complex)

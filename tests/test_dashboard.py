@@ -24,8 +24,9 @@ from workflow_runs import (
 )
 
 import qsgw_dask
+from qsgw_dask.parallel.gw_step import ParallelStep
 from qsgw_dask.parallel.progress import dashboard
-from qsgw_dask.parallel.stages import Stages
+from qsgw_dask.parallel.solver import Solver
 
 PATIENCE = 600
 STORE = "<img src=x onerror=\"document.title='changed'\"> & {{ 7 * 7 }}.zarr"
@@ -92,7 +93,7 @@ def test_task_stream_and_report_name_the_physics(tmp_path):
         qsgw_dask.run(boron_nitride(), tmp_path / STORE, client=client, **settings)
     names = {key_split(task["key"]) for task in stream.data}
     assert names == {task["key"].rpartition("-")[0] for task in stream.data}
-    for physics in ("ImΠ", "W", "Σc"):
+    for physics in ("Imχ0", "W", "Σc"):
         assert any(physics in name for name in names)
     page = report.read_text(encoding="utf-8")
     assert f"number of tasks: {len(stream.data)} " in page
@@ -105,7 +106,7 @@ def test_report_of_an_interrupted_run_is_written(tmp_path, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Stages, "states", interrupt)
+    monkeypatch.setattr(Solver, "_states", interrupt)
     with pytest.raises(KeyboardInterrupt):
         small_run(boron_nitride(), tmp_path / "BN.zarr", performance_report=tmp_path / "r.html")
     assert "Dask Performance Report" in (tmp_path / "r.html").read_text(encoding="utf-8")
@@ -171,14 +172,14 @@ def test_page_follows_a_real_run_in_chromium(tmp_path, capsys, monkeypatch, brow
         return facts()
 
     # The run waits at the end of each self-energy until the browser has seen it.
-    arrived, seen, change = threading.Event(), threading.Semaphore(0), Stages.change
+    arrived, seen, change = threading.Event(), threading.Semaphore(0), ParallelStep.largest_shift
 
     def held(*arguments):
         arrived.set()
         assert seen.acquire(timeout=PATIENCE)
         return change(*arguments)
 
-    monkeypatch.setattr(Stages, "change", held)
+    monkeypatch.setattr(ParallelStep, "largest_shift", held)
     store, settings = tmp_path / STORE, SMALL | {"iterations": 3, "workers": 1}
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(qsgw_dask.run, boron_nitride(), store, **settings)

@@ -4,7 +4,6 @@ BN has no centre of inversion and a gap; iron has one, and is a spin-polarised m
 """
 
 import re
-import shutil
 import tempfile
 from dataclasses import dataclass, replace
 from functools import cache
@@ -15,18 +14,17 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from stand_in import Transfers, stand_in_gpu
-from workflow_runs import MEV, SMALL, boron_nitride, client_in_process
+from workflow_runs import MEV, boron_nitride, client_in_process, run_with_blocks
 
-from qsgw_dask.io.inputs import load_input
 from qsgw_dask.io.store.arrays import StoredArray
-from qsgw_dask.io.store.restore import description
-from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import make_problem
-from qsgw_dask.parallel.graphs.tensor_trial import LARGEST_ERROR
+from qsgw_dask.io.store.iterations import read_hamiltonian
+from qsgw_dask.io.store.large_arrays import LargeArrays
+from qsgw_dask.methods.tensor_trial import LARGEST_ERROR
+from qsgw_dask.parallel.gw import GW
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.stages import Stages
-from qsgw_dask.runs.cycle import cycle
+from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.units import HARTREE
 
@@ -56,41 +54,34 @@ class Outcome:
 @cache
 def start(name):
     structure, more = CRYSTALS[name]
-    crystal, settings, _ = load_input(structure, SMALL | more)
-    problem, store = make_problem(crystal, settings), RunStore(Path(_FOLDER.name) / name)
-    store.path.mkdir()
-    store.create(description(problem))
-    list(cycle(Stages(Runner(None), problem, plan_blocks(problem, 1, 8e9), store), 0))
-    return problem, store
+    job, store = run_with_blocks(structure, Path(_FOLDER.name) / name, iterations=0, **more)
+    return job.problem, read_hamiltonian(store, job.problem, 0)
 
 
 @cache
 def gw_step(name, device, precision="double", exact=False, keep=(), limit=np.inf, **block_sizes):
     """`limit` is the error in the trial up to which mixed precision takes TF32."""
-    problem, origin = start(name)
-    changed = {"device": device, "precision": precision, "exact": exact, "keep": keep}
-    problem = replace(problem, settings=replace(problem.settings, **changed))
-    blocks = replace(plan_blocks(problem, 1, 8e9), **WHOLE | block_sizes)
+    problem, hamiltonian = start(name)
+    numerics = replace(problem.numerics, precision=precision, exact=exact)
+    job = Job(replace(problem, numerics=numerics), device, keep=keep)
+    blocks = replace(plan_blocks(job, 1, 8e9), **WHOLE | block_sizes)
     # The order of the tasks decides what stays on the device, so Dask's real scheduler runs them.
     with (
         tempfile.TemporaryDirectory() as folder,
         stand_in_gpu() as transfers,
         client_in_process() as client,
-        patch("qsgw_dask.parallel.stages.LARGEST_ERROR", limit),
+        patch("qsgw_dask.parallel.gw.LARGEST_ERROR", limit),
         patch.object(StoredArray, "read", autospec=True, side_effect=StoredArray.read) as read,
     ):
-        store = RunStore(shutil.copytree(origin.path, Path(folder) / name))
-        stages, density = Stages(Runner(client), problem, blocks, store), store.read(0, "density")
-        bands = stages.states(density, None)
-        modes, step = stages.product_bases(bands), stages.step(bands, 0)
-        dielectric = stages.screening(step, modes)
-        update = stages.self_energy(step, dielectric, density)
-        large = store.path / "arrays"
+        solver, large = Solver(Runner(client), job, blocks, hamiltonian.reference), Path(folder)
+        states = solver.states(hamiltonian.density, None)
+        step = (gw := GW(solver, LargeArrays(large), states, tensor=True)).step(states)
+        update = step.static_self_energy(w := step.screened_interaction())
         paths = (call.args[0].path for call in read.call_args_list)
         names = {each.relative_to(large).parts[0] for each in paths if large in each.parents}
         written = {each.relative_to(large).parts[0] for each in large.rglob("c")}
     sigma, correction = HARTREE * update.diagonal_xskn, HARTREE * update.correction.vector()
-    return Outcome(sigma, correction, dielectric, transfers, names, written, step.tensor)
+    return Outcome(sigma, correction, w.head.dielectric_oxw, transfers, names, written, gw.tensor)
 
 
 def assert_same(found, expected, tolerance=0.001 * MEV):

@@ -15,8 +15,8 @@ from qsgw_dask.crystal.tetrahedra import tetrahedra
 from qsgw_dask.dft.basis import make_basis
 from qsgw_dask.dft.cell import make_cell
 from qsgw_dask.dft.density import starting_density
-from qsgw_dask.dft.field import field_from_vector
 from qsgw_dask.dft.model import make_model
+from qsgw_dask.io.store.iterations import read_density
 from qsgw_dask.settings.cutoffs import PRESETS
 
 
@@ -79,8 +79,8 @@ def test_orbitals_are_named_after_their_harmonics():
 
 def test_moments_are_those_of_the_stored_density():
     run, moments = iron(), iron().moments()
-    cell = run._spectrum(0, False, None).model.cell
-    [(up, down)] = sphere_integrals(cell, field_from_vector(cell, run._store.read(0, "density")))
+    cell = run._band_structure(0, False, None).model.cell
+    [(up, down)] = sphere_integrals(cell, read_density(run._store, cell, 0))
     assert moments.total == pytest.approx(run.report()["moment"], abs=1e-4)
     assert moments.sphere[0] == pytest.approx(up - down, abs=2e-3)
     assert 1.8 < moments.total < 2.6 and -0.2 < moments.interstitial < 0

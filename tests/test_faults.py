@@ -29,18 +29,16 @@ from zarr.storage import LocalStore
 import qsgw_dask
 from qsgw_dask import CalculationError
 from qsgw_dask.dft.field import Field
-from qsgw_dask.parallel import stages
-from qsgw_dask.parallel.graphs import density as density_graph
+from qsgw_dask.methods import chi0_sum, scf, static_sigma
 from qsgw_dask.parallel.graphs import modes as modes_graph
 from qsgw_dask.parallel.graphs import screening as screening_graph
-from qsgw_dask.parallel.graphs import selfenergy as selfenergy_graph
-from qsgw_dask.parallel.graphs import sigma_sums, transitions
-from qsgw_dask.parallel.graphs import states as states_graph
+from qsgw_dask.response import offset_gamma
+from qsgw_dask.selfenergy import interpolation, pair_sum
 
 COUNTED = {
-    "modes": (modes_graph, "screening_modes"),
+    "modes": (modes_graph, "mode_functions"),
     "Π": (screening_graph, "hilbert_transform"),
-    "Σ": (sigma_sums, "contour_matrices"),
+    "Σ": (pair_sum, "contour_matrices"),
 }
 
 
@@ -64,7 +62,7 @@ def stopped(tmp_path_factory):
     """A run that failed in its second GW step, once all of W and Σ were in the store."""
     store = copy_of(shared_run(1), tmp_path_factory.mktemp("stopped"))
     with pytest.MonkeyPatch.context() as monkeypatch, pytest.raises(CalculationError):
-        monkeypatch.setattr(selfenergy_graph, "static_terms", lambda *_: 1 / 0)
+        monkeypatch.setattr(static_sigma, "static_terms", lambda *_: 1 / 0)
         small_run(boron_nitride(), store, iterations=2)
     return store
 
@@ -112,7 +110,7 @@ def test_a_chunk_that_is_lost_during_a_step_stops_it(tmp_path, monkeypatch):
         return heads
 
     with monkeypatch.context() as patch:
-        spoil(patch, stages, "head_weight", lose_a_chunk)
+        spoil(patch, offset_gamma, "head_weight", lose_a_chunk)
         with pytest.raises(CalculationError, match=r"'self_energy' failed.*w/0/1 lacks a chunk"):
             small_run(boron_nitride(), store)
     assert_undisturbed(small_run(boron_nitride(), store), 1)
@@ -140,19 +138,19 @@ def not_finite(values):
     return np.nan * values
 
 
-def singular(polarisation_wmm):
-    return np.broadcast_to(np.eye(polarisation_wmm.shape[1]), polarisation_wmm.shape) + 0j
+def singular(chi0_wmm):
+    return np.broadcast_to(np.eye(chi0_wmm.shape[1]), chi0_wmm.shape) + 0j
 
 
 @pytest.mark.parametrize(
     ("module", "name", "change", "message"),
     [
-        (states_graph, "local_hamiltonian", not_finite, "'states'.*Hamiltonian is not finite"),
+        (interpolation, "local_hamiltonian", not_finite, "'states'.*Hamiltonian is not finite"),
         (modes_graph, "coulomb_basis", not_finite, "'coulomb'.*not finite"),
-        (transitions, "transition_weights", not_finite, "'screening'.*not finite"),
+        (chi0_sum, "transition_weights", not_finite, "'screening'.*not finite"),
         (screening_graph, "group_average", singular, "'screening'.*Singular matrix"),
-        (sigma_sums, "correlation_block", not_finite, "'self_energy'.*not finite"),
-        (selfenergy_graph, "static_terms", not_finite, "'self_energy'.*not finite"),
+        (pair_sum, "correlation_block", not_finite, "'self_energy'.*not finite"),
+        (static_sigma, "static_terms", not_finite, "'self_energy'.*not finite"),
         (Field, "vector", not_finite, "'density'.*density is not finite"),
         (Field, "vector", lambda x: x * random.uniform(1, 1.1), "'density'.*still changes"),
     ],
@@ -162,7 +160,7 @@ def test_a_wrong_number_stops_the_stage_that_made_it(
     tmp_path, monkeypatch, module, name, change, message
 ):
     store = copy_of(shared_run(0), tmp_path)
-    monkeypatch.setattr(density_graph, "_MOST_STEPS", 12)
+    monkeypatch.setattr(scf, "_MOST_STEPS", 12)
     spoil(monkeypatch, module, name, change)
     with pytest.raises(CalculationError, match=message):
         small_run(boron_nitride(), store)

@@ -65,12 +65,15 @@ def test_gpus_are_found_without_cuda_in_this_process(tmp_path, monkeypatch):
 def test_a_missing_or_broken_cupy_is_named(tmp_path, monkeypatch, source, cause):
     (tmp_path / "cupy.py").write_text(source)
     monkeypatch.syspath_prepend(tmp_path)
-    with pytest.raises(InputError, match=cause), gpu_cluster(make_settings({"device": "gpu"})):
+    with (
+        pytest.raises(InputError, match=cause),
+        gpu_cluster(make_settings({"device": "gpu"}).resources),
+    ):
         pass
 
 
 def test_more_workers_than_gpus_are_refused():
-    settings = make_settings({"device": "gpu", "workers": 2})
+    settings = make_settings({"device": "gpu", "workers": 2}).resources
     with (
         pytest.raises(InputError, match="2 workers need a GPU each, and this machine has 1"),
         gpu_cluster(settings, [Gpu("0", "stand-in", MEMORY)]),
@@ -171,7 +174,7 @@ def client_of(*workers):
     ],
 )
 def test_only_tasks_on_the_device_count_in_the_plan(cupy, workers, names, tasks):
-    settings = make_settings({"device": "gpu", "memory": "1TB"})
+    settings = make_settings({"device": "gpu", "memory": "1TB"}).resources
     with client_of(*workers) as client:
         assert offered(client) == names
         assert cluster_resources(client, settings) == (tasks, pytest.approx(0.9 * MEMORY / tasks))

@@ -260,7 +260,7 @@ def test_each_gpu_gets_a_worker_and_the_other_cores_get_theirs(two_stand_ins, mo
     monkeypatch.setattr(local, "MEMORY_LIMIT", 20e9)
     # Dask caps a worker's limit at the memory of the machine.
     monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 20e9)
-    settings = make_settings({"device": "gpu"})
+    settings = make_settings({"device": "gpu"}).resources
     with gpu_cluster(settings) as cluster, Client(cluster, set_as_default=False) as client:
         assert offered(client) == {DEVICE, STORE, HOST}
         assert cluster_resources(client, settings) == (2, 7e9)
@@ -281,7 +281,7 @@ def test_each_gpu_gets_a_worker_and_the_other_cores_get_theirs(two_stand_ins, mo
 
 @without_driver
 def test_one_gpu_of_two_computes_and_writes_at_once(two_stand_ins):
-    settings = make_settings({"device": "gpu", "workers": 1, "memory": "100GB"})
+    settings = make_settings({"device": "gpu", "workers": 1, "memory": "100GB"}).resources
     with gpu_cluster(settings) as cluster, Client(cluster, set_as_default=False) as client:
         assert cluster_resources(client, settings) == (1, pytest.approx(0.9 * MEMORY))
         pairs = (DEVICE, STORE), (STORE, DEVICE)

@@ -32,8 +32,8 @@ class Case:
         self.mesh = reduce_mesh(shape, with_time_reversal(cell.operations))
         self.xc = local_operator(model, xc_potential(cell, starting_density(cell)))
         points = [[self.between_orbitals(kpoint)] for kpoint in self.mesh.kpoints_kx]
-        self.correction = make_correction(points, self.mesh.weights_k)
-        self.lattice = to_lattice(model, self.mesh, self.correction)
+        self.correction = make_correction(self.mesh, points)
+        self.lattice = to_lattice(model, self.correction)
 
     def exact(self, kpoint):
         basis = basis_at(self.model, tuple(kpoint))
@@ -50,7 +50,7 @@ class Case:
         )
 
     def direct(self, kpoint):
-        (matrix_cc, identity_cc), _ = self.between_orbitals(kpoint)
+        matrix_cc, identity_cc, *_ = self.between_orbitals(kpoint)
         return matrix_cc - self.correction.constant_s[0] * identity_cc
 
     def levels(self, kpoint):
@@ -77,7 +77,7 @@ def case(sic):
 def test_matrix_between_orbitals_is_exact_on_the_whole_mesh(model_of, name, shape):
     case = Case(model_of(name), shape)
     for kpoint in case.mesh.points_jx[[0, 1, 2, -2, -1]] - np.array([1, 0, 0]):
-        assert_allclose(case.lattice.orbital_matrices(kpoint)[0], case.direct(kpoint), atol=1e-7)
+        assert_allclose(case.lattice.orbital_matrices(kpoint)[0][0], case.direct(kpoint), atol=1e-7)
 
 
 def test_low_states_get_their_matrix_back_on_the_mesh(case):
@@ -118,7 +118,7 @@ def test_no_state_is_pulled_far_down_between_the_points_of_a_coarse_mesh(model_o
         return HARTREE * min(np.linalg.eigvalsh(each).min() for each in matrices_sbb)
 
     def unguarded(basis):
-        matrix_scc = case.lattice.orbital_matrices(basis.waves.kpoint)[:-1]
+        matrix_scc = case.lattice.orbital_matrices(basis.waves.kpoint)[0]
         return from_orbitals(case.model, basis, case.correction.constant_s, matrix_scc)
 
     exact = lowest(case.exact(each.waves.kpoint)[1] for each in bases)
@@ -147,7 +147,7 @@ def test_a_constant_is_exact_for_every_state_everywhere(sic):
 
 def test_correction_survives_flattening():
     rng = np.random.default_rng(1)
-    correction = Correction(rng.normal(size=2), rng.normal(size=(2, 3, 4, 4, 2)) @ [1, 1j])
-    back = Correction.of(correction.vector(), (2, 3))
+    correction = Correction(None, rng.normal(size=2), rng.normal(size=(2, 3, 4, 4, 2)) @ [1, 1j])
+    back = (0 * correction).with_vector(correction.vector())
     assert np.array_equal(back.constant_s, correction.constant_s)
     assert np.array_equal(back.matrix_skcc, correction.matrix_skcc)

@@ -3,18 +3,20 @@
 import numpy as np
 import pytest
 from ase.build import bulk
-from workflow_runs import MEV, SMALL, boron_nitride, client_in_process, shared_run, small_run
+from workflow_runs import (
+    MEV,
+    SMALL,
+    boron_nitride,
+    client_in_process,
+    run_with_blocks,
+    shared_run,
+    small_run,
+)
 
 import qsgw_dask
 from qsgw_dask.crystal.tetrahedra import Tetrahedra
-from qsgw_dask.io.inputs import load_input
-from qsgw_dask.io.store.restore import description
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import make_problem
 from qsgw_dask.parallel.planning.blocks import Blocks
-from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.stages import Stages
-from qsgw_dask.runs.cycle import cycle
 
 
 def assert_same_gaps(run, other, tolerance):
@@ -81,11 +83,8 @@ def test_block_sizes_do_not_matter(tmp_path):
     blocks = Blocks(
         kpoints=1, spectra=1, pairs=1, bands=23, mixed=3, modes=25, frequencies=7, contour=15
     )
-    crystal, settings, _ = load_input(boron_nitride(), SMALL | {"iterations": 1})
-    problem, store = make_problem(crystal, settings), RunStore(tmp_path)
-    store.create(description(problem))
     with client_in_process() as client:
-        list(cycle(Stages(Runner(client), problem, blocks, store), limit=1))
+        _, store = run_with_blocks(boron_nitride(), tmp_path, client, sizes=vars(blocks))
 
     sizes = store.attributes()["sizes"]
     assert sizes["bands"] > 2 * blocks.bands

@@ -22,6 +22,7 @@ from workflow_runs import (
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
 from qsgw_dask.io.store import format_1, rounding
+from qsgw_dask.io.store.iterations import read_density, read_update
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
 
@@ -108,13 +109,18 @@ def test_a_run_that_changed_its_processor_is_refused_from_there_on(old, tmp_path
 
 @pytest.mark.parametrize(("method", "call"), [slow("save", 2), ("update", 0), slow("remove", 3)])
 def test_a_migration_that_is_cut_short_loses_nothing(old, monkeypatch, method, call):
-    names = "density", "energy", "correction", "unmixed", "diagonals"
     store, original, count = RunStore(old), getattr(RunStore, method), itertools.count()
-    before = {name: store.read(1, name) for name in names}
-    miller_gx = stored_problem(store).cell.grid.miller_gx
+    problem = stored_problem(store)
+
+    def arrays():
+        mixed, unmixed, diagonal_xskn = read_update(store, problem, 1)
+        vectors = (each.vector() for each in (read_density(store, problem.cell, 1), mixed, unmixed))
+        return *vectors, diagonal_xskn, store.read(1, "energy")
+
+    before, miller_gx = arrays(), problem.cell.grid.miller_gx
 
     def assert_unchanged():
-        assert all(np.array_equal(store.read(1, name), before[name]) for name in names)
+        assert all(map(np.array_equal, arrays(), before))
         assert np.array_equal(stored_problem(store).cell.grid.miller_gx, miller_gx)
 
     def failing(*arguments, **options):

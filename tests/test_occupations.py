@@ -49,12 +49,12 @@ def test_occupations_of_a_random_band_against_sampling(crystals):
     sorted_px, width = np.sort(qmc.Sobol(3, rng=rng).random_base2(17)), 0.01
     sample_pc = np.diff(sorted_px, prepend=0, append=1)
     for k in range(0, len(mesh), 4):
-        corner_tc = band_k[division.corners(np.array([k]))[0]] - filling.fermi
-        energy_tp = corner_tc @ sample_pc.T
+        corner_hc = band_k[division.corners(np.array([k]))[0]] - filling.fermi
+        energy_tp = corner_hc @ sample_pc.T
         linear_t = (energy_tp < 0) @ sample_pc[:, 0] / len(sample_pc)
         states_t = np.mean(np.abs(energy_tp) < width / 2, axis=1) / width
-        bloechl_t = states_t * np.sum(corner_tc - corner_tc[:, :1], axis=1) / 40
-        expected = 4 * division.weights_t @ (linear_t + bloechl_t)
+        bloechl_t = states_t * np.sum(corner_hc - corner_hc[:, :1], axis=1) / 40
+        expected = 4 * division.weights_h @ (linear_t + bloechl_t)
         assert_allclose(filling.occupation_skn[0, k, 0], expected, rtol=0, atol=2e-3)
 
 
@@ -85,7 +85,9 @@ def test_magnetic_insulator_has_whole_occupations_and_an_indirect_gap(crystals):
         np.array([[-1.0, -0.4, 0.6, 2.0], [-0.8, 0.2, 0.9, 2.0]])[:, None] + slope_k[:, None]
     )
     filling = fill_tetrahedra(energy_skn, 3, mesh, division)
-    assert (filling.fermi, filling.gap, filling.divide) == pytest.approx((-0.3, 0.5, -0.05))
+    assert (filling.fermi, filling.gap, filling.chemical_potential) == pytest.approx(
+        (-0.3, 0.5, -0.05)
+    )
     assert np.array_equal(filling.occupation_skn, energy_skn < 0)
 
 

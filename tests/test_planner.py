@@ -18,13 +18,14 @@ from workflow_runs import (
 )
 
 from qsgw_dask import InputError, plan
+from qsgw_dask.batching import batches
 from qsgw_dask.io.inputs import load_input
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import make_problem, resolve_meshes
-from qsgw_dask.parallel.planning.blocks import batches
-from qsgw_dask.parallel.planning.costs import estimate_sizes
+from qsgw_dask.methods.problem import make_problem
+from qsgw_dask.methods.sizes import estimate_sizes
 from qsgw_dask.parallel.planning.footprint import Footprint
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 
 
@@ -32,7 +33,7 @@ from qsgw_dask.parallel.planning.planner import plan_blocks
 def problem():
     """Large enough that memory decides its blocks."""
     crystal, chosen, _ = load_input(boron_nitride(), {"kmesh": (4, 4, 4), "accuracy": "tight"})
-    return make_problem(crystal, resolve_meshes(crystal, chosen))
+    return make_problem(crystal, chosen)
 
 
 @settings(deadline=None, derandomize=True)
@@ -51,13 +52,13 @@ def test_batches_of_nothing_hold_nothing():
 
 @pytest.mark.parametrize("workers", [1, 2, 64])
 def test_blocks_shrink_to_fit_until_the_job_is_refused(problem, workers):
-    sizes, plans = estimate_sizes(problem), []
+    job, plans = Job(problem), []
     with pytest.raises(InputError, match=r"needs [\d.]+ GB .* raise --memory"):
         for step in range(200):
             memory = 8e9 * 0.98**step
-            plans.append(plan_blocks(problem, workers, memory))
-            assert Footprint(problem, sizes).peak(plans[-1], memory) <= memory
-    assert plans[0] == plan_blocks(problem, workers, 1e12) != plans[-1]
+            plans.append(plan_blocks(job, workers, memory))
+            assert Footprint(job).peak(plans[-1], memory) <= memory
+    assert plans[0] == plan_blocks(job, workers, 1e12) != plans[-1]
     for *counts, resident in map(astuple, plans):
         assert all(isinstance(each, int) and each > 0 for each in counts) and resident == 0
 
@@ -72,8 +73,8 @@ def test_forty_atoms_fit_one_gpu_of_40_gb_and_60_gb_of_disk():
 
 @pytest.mark.parametrize("workers", [2, 8])
 def test_every_worker_has_a_task(problem, workers):
-    blocks = plan_blocks(problem, workers, 8e9)
-    pairs_q = [len(each.reduced.irreducible_k) for each in problem.transfers]
+    blocks = plan_blocks(Job(problem), workers, 8e9)
+    pairs_q = [len(each.reduced.irreducible_k) for each in problem.qpoints]
     assert sum(len(batches(count, blocks.pairs)) for count in pairs_q) >= workers
     assert len(batches(len(problem.density_mesh.irreducible_k), blocks.kpoints)) >= workers
 

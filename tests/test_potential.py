@@ -21,7 +21,7 @@ from qsgw_dask.dft.density import (
 )
 from qsgw_dask.dft.electrostatics import electrostatic_potential
 from qsgw_dask.dft.exchange_correlation import xc_potential
-from qsgw_dask.dft.field import Y00, Field, field_from_vector, symmetrise
+from qsgw_dask.dft.field import Y00, Field, symmetrise, zero_field
 from qsgw_dask.dft.model import local_operator
 from qsgw_dask.dft.residuals import kerker
 
@@ -230,4 +230,4 @@ def test_kerker_scales_a_long_wave_in_the_spheres_too(model_of):
     wave = Field(tuple(spheres), planes_g[None]).vector()
     found = kerker(cell)(wave)
     assert_allclose(found, length**2 * wave, atol=1e-6)
-    assert_allclose(integral(cell, field_from_vector(cell, found)), 0, atol=1e-5)
+    assert_allclose(integral(cell, zero_field(cell).with_vector(found)), 0, atol=1e-5)

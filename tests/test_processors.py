@@ -19,8 +19,8 @@ import qsgw_dask
 from qsgw_dask import CalculationError
 from qsgw_dask.io.inputs import load_input
 from qsgw_dask.io.store.rounding import imitated_orderings
-from qsgw_dask.methods.problem import make_problem, resolve_meshes
-from qsgw_dask.parallel.graphs import selfenergy as selfenergy_graph
+from qsgw_dask.methods import static_sigma
+from qsgw_dask.methods.problem import make_problem
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 SETTINGS = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (4, 4, 4)}
@@ -42,7 +42,7 @@ def run(name, out, iterations, **more):
 
 def run_until_the_sums_are_stored(name, out):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(selfenergy_graph, "static_terms", lambda *_: 1 / 0)
+        patch.setattr(static_sigma, "static_terms", lambda *_: 1 / 0)
         run(name, out, 2)
 
 
@@ -200,7 +200,7 @@ def test_another_processor_takes_a_warm_start(machines, stores, tmp_path, name):
 def choices(atoms):
     """All that is decided from the input alone."""
     crystal, settings, _ = load_input(atoms, {"accuracy": "fast"})
-    problem = make_problem(crystal, resolve_meshes(crystal, settings))
+    problem = make_problem(crystal, settings)
     grid, operations = problem.cell.grid, problem.mesh.operations
     return {
         "lattice": crystal.lattice,
@@ -212,7 +212,7 @@ def choices(atoms):
         "rotations": [each.rotation_k for each in operations],
         "translations": [each.translation for each in operations],
         "points": problem.kpoints_kx,
-        "tetrahedra": problem.tetrahedra.steps_tcx,
+        "tetrahedra": problem.tetrahedra.steps_hcx,
     }
 
 

@@ -113,7 +113,7 @@ def test_interrupted_stage_takes_its_tasks_off_the_users_cluster():
         runner = Runner(client)
         with pytest.raises(KeyboardInterrupt), runner.stage("screening"):
             held = runner.persist([task("states", abs, -1)])
-            held += runner.persist([task("W", abs, task("ImΠ", abs, held[0]))])
+            held += runner.persist([task("W", abs, task("Imχ0", abs, held[0]))])
             wait_for_tasks(3)
             raise KeyboardInterrupt
         wait_for_tasks(0)

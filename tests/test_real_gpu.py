@@ -28,7 +28,7 @@ def gpus():
 @pytest.fixture(scope="module")
 def client():
     with (
-        gpu_cluster(make_settings({"device": "gpu"})) as cluster,
+        gpu_cluster(make_settings({"device": "gpu"}).resources) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

@@ -40,7 +40,7 @@ def test_core_levels_of_silicon():
     # Their spacing is that of the free atom, but for small chemical shifts.
     free_c = [
         each.state.energy
-        for each in silicon()._spectrum(0, False, None).model.cell.species_a[0].core
+        for each in silicon()._band_structure(0, False, None).model.cell.species_a[0].core
     ]
     assert np.diff(levels.energy[0, 0]) == pytest.approx(27.211 * np.diff(free_c), abs=0.5)
     assert -92 < levels.energy.sel(shell="2p")[0, 0] < -87

@@ -52,7 +52,7 @@ def test_only_the_thread_with_the_gpu_computes_on_it_and_cpus_find_the_weights(t
         found[kinds[each["worker"]]].add(each["key"].rpartition("-")[0])
         assert (each["thread"] in threads) == (kinds[each["worker"]] == DEVICE)
     assert found[HOST] == {"problem", "tables", "weights"}
-    assert {"basis", "solve", "coulomb", "Z+ImΠ", "W", "Σx+Σc"} <= found[DEVICE]
+    assert {"basis", "solve", "coulomb", "Z+Imχ0", "W", "Σx+Σc"} <= found[DEVICE]
     assert {"write", "potential", "Σ(q)"} <= found[STORE] - found[DEVICE]
     assert run.gap == pytest.approx(shared_run(1).gap, abs=5 * MEV)
 

@@ -9,14 +9,12 @@ from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.tetrahedra import tetrahedra
 from qsgw_dask.device.backend import from_upper
 from qsgw_dask.products.weights import LONGEST_RUN
-from qsgw_dask.response.chi0 import (
-    Transitions,
-    add_spectrum,
-    amplitudes,
-    screened_interaction,
-    screening_modes,
-)
+from qsgw_dask.response.chi0 import Transitions, add_im_chi0, amplitudes
 from qsgw_dask.response.frequencies import hilbert_matrix, hilbert_transform, make_frequencies
+from qsgw_dask.response.modes import screening_modes
+from qsgw_dask.response.screened import (
+    screened_interaction,
+)
 from qsgw_dask.response.tetrahedron import transition_weights
 from qsgw_dask.settings.cutoffs import Cutoffs
 
@@ -30,14 +28,14 @@ def triangles(energy_p):
     return np.array([np.interp(energy_p, NODES, unit) for unit in np.eye(len(NODES))[1:-1]]).T
 
 
-def one_pair(lower_tc, upper_tc, weights_t):
+def one_pair(lower_hc, upper_hc, weights_h):
     return transition_weights(
-        lower_tc[..., None],
-        upper_tc[..., None],
-        lower_tc[0, :1],
-        upper_tc[0, :1],
+        lower_hc[..., None],
+        upper_hc[..., None],
+        lower_hc[0, :1],
+        upper_hc[0, :1],
         0,
-        weights_t,
+        weights_h,
         NODES,
     )[0, 0]
 
@@ -60,29 +58,29 @@ def test_weights_against_sampling_for_every_cut_by_the_fermi_surface(full, empty
 @pytest.mark.parametrize("spread", [0.0, 1e-13, 1e-7])
 @pytest.mark.parametrize("energy", [0.4321, NODES[15]])
 def test_flat_bands_give_a_delta_function(energy, spread):
-    upper_tc = energy / 2 + spread * np.array([[0.0, 1, -1, 2]])
-    found_j = one_pair(np.full((1, 4), -energy / 2), upper_tc, np.ones(1))
+    upper_hc = energy / 2 + spread * np.array([[0.0, 1, -1, 2]])
+    found_j = one_pair(np.full((1, 4), -energy / 2), upper_hc, np.ones(1))
     assert_allclose(found_j, triangles([energy])[0], atol=1e-10 + 1e3 * spread)
 
 
 @pytest.mark.parametrize("pattern", [(0, 0, 0, 1), (0, 0, 1, 1), (0, 1, 1, 1), (0, 1, 1, 2)])
 def test_equal_corners_keep_weight_and_mean_energy(pattern):
-    upper_tc = 0.1 + 0.3 * np.array([pattern])
-    found_j = one_pair(np.full((1, 4), -0.1), upper_tc, np.ones(1))
-    assert_allclose([found_j.sum(), found_j @ NODES[1:-1]], [1, upper_tc.mean() + 0.1], rtol=1e-10)
+    upper_hc = 0.1 + 0.3 * np.array([pattern])
+    found_j = one_pair(np.full((1, 4), -0.1), upper_hc, np.ones(1))
+    assert_allclose([found_j.sum(), found_j @ NODES[1:-1]], [1, upper_hc.mean() + 0.1], rtol=1e-10)
 
 
 def test_multiplets_share_their_weight_and_high_bands_are_flat():
     rng = np.random.default_rng(0)
-    lower_tcn = np.sort(rng.uniform(-0.6, -0.2, (1, 4, 4)))
-    upper_tcn = np.sort(rng.uniform(0.1, 0.5, (1, 4, 4)))
-    lower_tcn[0, 0, :2], upper_t = -0.6, np.append(upper_tcn[0, 0, 2:], 1.7)
+    lower_hcn = np.sort(rng.uniform(-0.6, -0.2, (1, 4, 4)))
+    upper_hcn = np.sort(rng.uniform(0.1, 0.5, (1, 4, 4)))
+    lower_hcn[0, 0, :2], upper_t = -0.6, np.append(upper_hcn[0, 0, 2:], 1.7)
     found_ntj = transition_weights(
-        lower_tcn, upper_tcn, lower_tcn[0, 0, :2], upper_t, 2, np.ones(1), NODES
+        lower_hcn, upper_hcn, lower_hcn[0, 0, :2], upper_t, 2, np.ones(1), NODES
     )
-    for t, upper_tc in enumerate([upper_tcn[..., 2], upper_tcn[..., 3], np.full((1, 4), 1.7)]):
+    for t, upper_hc in enumerate([upper_hcn[..., 2], upper_hcn[..., 3], np.full((1, 4), 1.7)]):
         mean_j = np.mean(
-            [one_pair(lower_tcn[..., n], upper_tc, np.ones(1)) for n in (0, 1)], axis=0
+            [one_pair(lower_hcn[..., n], upper_hc, np.ones(1)) for n in (0, 1)], axis=0
         )
         assert_allclose(found_ntj[:, t], [mean_j, mean_j], atol=1e-12)
 
@@ -93,10 +91,10 @@ def test_electron_gas_gives_the_lindhard_function_and_the_f_sum_rule(length):
     step = 0.06 * (1 - 2 * np.eye(3))
     division, qpoint = tetrahedra(step, (1, 1, 1)), length * np.array([0.6, 0.48, 0.64])
     points_jx = points_within(step, 1.15)
-    corners_tcx = (points_jx[:, None, None] + division.steps_tcx).reshape(-1, 4, 3) @ step
-    weights_t = np.tile(division.weights_t, len(points_jx)) * abs(np.linalg.det(step / (2 * np.pi)))
-    lower_tc, upper_tc = (np.sum((corners_tcx + q) ** 2, axis=2) / 2 - 0.5 for q in (0, qpoint))
-    spectrum_j = one_pair(lower_tc, upper_tc, weights_t)
+    corners_tcx = (points_jx[:, None, None] + division.steps_hcx).reshape(-1, 4, 3) @ step
+    weights_h = np.tile(division.weights_h, len(points_jx)) * abs(np.linalg.det(step / (2 * np.pi)))
+    lower_hc, upper_hc = (np.sum((corners_tcx + q) ** 2, axis=2) / 2 - 0.5 for q in (0, qpoint))
+    spectrum_j = one_pair(lower_hc, upper_hc, weights_h)
     assert_allclose(2 * spectrum_j @ NODES[1:-1], length**2 / (6 * np.pi**2), rtol=0.01)
 
     points_w = FREQUENCIES.points_w + 1e-12j
@@ -154,10 +152,10 @@ def test_bins_and_scatters_longer_than_one_run_are_the_direct_sums(dtype):
     )
     weight_pj = rng.uniform(size=(count, 3)) * (rng.uniform(size=(count, 3)) < [2, 0, 0.1])
     [block] = amplitudes(weight_pj[None]).in_blocks([slice(0, count)], 3).like(z_pm)
-    spectrum_jmm, total_pm = np.zeros((3, 3, 3), dtype), np.zeros_like(z_pm)
-    add_spectrum(spectrum_jmm, [Transitions(z_pm, block)] * 2)
+    im_chi0_jmm, total_pm = np.zeros((3, 3, 3), dtype), np.zeros_like(z_pm)
+    add_im_chi0(im_chi0_jmm, [Transitions(z_pm, block)] * 2)
     expected_jmm = 2 * np.einsum("pj,pm,pn->jmn", weight_pj, z_pm, z_pm.conj())
-    assert_allclose(from_upper(spectrum_jmm), expected_jmm, atol=1e-9)
+    assert_allclose(from_upper(im_chi0_jmm), expected_jmm, atol=1e-9)
     for _, entries in block.runs():
         block.scatter(entries, z_pm[block.pair_x[entries]], total_pm)
     assert_allclose(total_pm, np.sqrt(weight_pj).sum(axis=1)[:, None] * z_pm)
@@ -168,18 +166,18 @@ def test_w_from_transitions_is_that_of_the_rpa_eigenmodes(dtype):
     rng = np.random.default_rng(2)
     pole_p = rng.uniform(0.2, 2.5, 30)
     z_pm = 0.15 * rng.normal(size=(30, 5, 2)) @ [1, 1j]
-    spectrum_jmm = np.zeros((len(NODES) - 2, 5, 5), dtype)
+    im_chi0_jmm = np.zeros((len(NODES) - 2, 5, 5), dtype)
     for rows in (slice(0, 11), slice(11, None)):
         own_pm, weights = z_pm[rows].astype(dtype), amplitudes(triangles(pole_p[rows])[None])
-        [block] = weights.in_blocks([slice(0, len(own_pm))], len(spectrum_jmm)).like(own_pm)
-        add_spectrum(spectrum_jmm, [Transitions(own_pm, block)])
-    spectrum_jmm = from_upper(spectrum_jmm)
+        [block] = weights.in_blocks([slice(0, len(own_pm))], len(im_chi0_jmm)).like(own_pm)
+        add_im_chi0(im_chi0_jmm, [Transitions(own_pm, block)])
+    im_chi0_jmm = from_upper(im_chi0_jmm)
     expected_jmm = np.einsum("pj,pm,pn->jmn", triangles(pole_p), z_pm, z_pm.conj())
-    assert_allclose(spectrum_jmm, expected_jmm, atol=10 * np.finfo(dtype).eps)
+    assert_allclose(im_chi0_jmm, expected_jmm, atol=10 * np.finfo(dtype).eps)
 
     points_w = 1j * FREQUENCIES.imaginary_w
     found_wmm = screened_interaction(
-        hilbert_transform(spectrum_jmm, hilbert_matrix(NODES, points_w).astype(dtype))
+        hilbert_transform(im_chi0_jmm, hilbert_matrix(NODES, points_w).astype(dtype))
     )
     coupling_mp = z_pm.T * np.sqrt(2 * pole_p)
     square_s, modes_ps = np.linalg.eigh(np.diag(pole_p**2) + coupling_mp.conj().T @ coupling_mp)

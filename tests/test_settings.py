@@ -11,8 +11,9 @@ from workflow_runs import boron_nitride, structure_file
 from qsgw_dask import InputError
 from qsgw_dask.io.inputs import load_input
 from qsgw_dask.parallel.clusters.connection import planned_resources
-from qsgw_dask.settings import PHYSICS, Settings, make_settings
+from qsgw_dask.settings import CHECKS, Settings, make_settings, physics
 from qsgw_dask.settings.cluster import ClusterSettings
+from qsgw_dask.settings.groups import Method, Numerics
 
 BAD_VALUES = {
     "kmesh": [4, "444", (4, 4), (4, 4, 4, 4), (0, 4, 4), (4.5, 4, 4), (True,) * 3, (17, 16, 16)],
@@ -25,6 +26,7 @@ BAD_VALUES = {
     "precision": ["single"],
     "exact": ["no", 2],
     "symmetry": ["off"],
+    "numerics": ["lmax=8", [("lmax", 8)]],
     "keep_cell": [[]],
     "structure_index": [0.5],
     "keep": ["sigma", ["z", 1]],
@@ -59,8 +61,8 @@ BAD_CLUSTER_VALUES = {
 
 def test_nothing_and_none_leave_the_defaults():
     settings = make_settings({})
-    assert settings == make_settings(dict.fromkeys(each.name for each in fields(Settings)))
-    assert (settings.xc, settings.fraction, settings.accuracy) == ("lda", 1, "standard")
+    assert settings == make_settings(dict.fromkeys(CHECKS))
+    assert (settings.method, settings.numerics.accuracy) == (Method("lda", 1), "standard")
     assert (settings.iterations, settings.keep, settings.overwrite) == (None, (), False)
 
 
@@ -86,10 +88,12 @@ def test_nothing_and_none_leave_the_defaults():
 )
 def test_values_become_plain_python(name, given, expected):
     """The store writes them as JSON, which knows no NumPy types."""
-    assert repr(getattr(make_settings({name: given}), name)) == repr(expected)
+    settings = make_settings({name: given})
+    groups = settings, settings.method, settings.numerics, settings.resources
+    assert [repr(getattr(x, name)) for x in groups if hasattr(x, name)] == [repr(expected)]
 
 
-@pytest.mark.parametrize("name", [each.name for each in fields(Settings)])
+@pytest.mark.parametrize("name", CHECKS)
 def test_bad_values_are_refused_by_name(name):
     for value in BAD_VALUES[name]:
         with pytest.raises(InputError, match=rf"^{name} [^\n]*$"):
@@ -102,13 +106,15 @@ def test_unknown_name_gets_a_suggestion():
 
 
 def test_exact_is_double_precision():
-    assert make_settings({"exact": True}).precision == "double"
+    assert make_settings({"exact": True}).numerics.precision == "double"
     with pytest.raises(InputError, match="precision cannot be 'mixed'"):
         make_settings({"exact": True, "precision": "mixed"})
 
 
 def test_resources_are_not_physics():
-    assert not {"iterations", "workers", "memory", "scheduler", "keep", "overwrite"} & set(PHYSICS)
+    assert not {"iterations", "workers", "memory", "scheduler", "keep", "overwrite"} & set(
+        physics(Method(), Numerics())
+    )
 
 
 def test_toml_names_a_structure_beside_itself_and_yields_to_options(tmp_path):
@@ -116,7 +122,7 @@ def test_toml_names_a_structure_beside_itself_and_yields_to_options(tmp_path):
     toml = tmp_path / "input.toml"
     toml.write_text('structure = "BN.vasp"\ndensity_kmesh = [4, 4, 4]\nxc = "pbe"\nfraction = 0.8')
     crystal, settings, _ = load_input(toml, {"fraction": 0.5, "xc": None})
-    assert settings == Settings(density_kmesh=(4, 4, 4), xc="pbe", fraction=0.5)
+    assert settings == Settings(Method("pbe", 0.5), Numerics(density_kmesh=(4, 4, 4)))
     assert crystal.numbers_a.tolist() == [5, 7]
 
 
@@ -154,8 +160,8 @@ def test_cluster_table_in_toml(tmp_path):
     )
     logs = str(tmp_path / "logs")
     expected = ClusterSettings(8 * 10**9, walltime=5400, patience=172801, logs=logs)
-    assert load_input(toml, {})[1].cluster == expected
-    with_gpu = load_input(toml, {"device": "gpu"})[1].cluster
+    assert load_input(toml, {})[1].resources.cluster == expected
+    with_gpu = load_input(toml, {"device": "gpu"})[1].resources.cluster
     assert (with_gpu.gpus, with_gpu.cores) == (1, 4)
 
 

@@ -153,8 +153,8 @@ def test_own_slurm_cluster_is_planned_whole_and_outlives_a_wall_time(folder, loc
             qsgw_dask.run(boron_nitride(), client=cluster, **SMALL)
         # One job fills the node, so the second comes late.
         cluster.scale(jobs=2)
-        with connect(make_settings({}), cluster) as client:
-            assert cluster_resources(client, make_settings({}))[0] == 4
+        with connect(make_settings({}).resources, cluster) as client:
+            assert cluster_resources(client, make_settings({}).resources)[0] == 4
             [first] = jobs("RUNNING")
             shell("scontrol", "update", f"JobId={first}", "EndTime=now")
             until(lambda: first in jobs("TIMEOUT"))
@@ -168,7 +168,7 @@ def test_own_slurm_cluster_is_planned_whole_and_outlives_a_wall_time(folder, loc
 def test_cpu_set_up_gives_workers_of_one_thread_on_tls_and_on_its_interface(folder):
     table = tomllib.loads((DEPLOY / "cpu.toml").read_text())["cluster"]
     small = {"jobs": 3, "cores": 2, "memory": "4GB", "interface": "lo"}
-    settings = make_settings({"cluster": table | small})
+    settings = make_settings({"cluster": table | small}).resources
     with connect(settings, None) as client:
         assert cluster_resources(client, settings) == (6, 2e9)
         check_workers(client, folder)
@@ -206,7 +206,7 @@ def test_task_that_outlasts_every_job_is_an_error():
         time.sleep(600)
 
     cause = r"3 SLURM jobs in a row ended without advancing the run; job \d+ ended \(CANCELLED"
-    settings = make_settings({"cluster": JOB})
+    settings = make_settings({"cluster": JOB}).resources
     with pytest.raises(CalculationError, match=cause), connect(settings, None) as client:
         client.submit(outlast).result()
 
@@ -241,7 +241,7 @@ def test_gpu_jobs_have_workers_of_both_kinds(folder, stand_in_jobs, cores):
     small = {"jobs": 2, "gpus": 1, "cores": cores, "memory": "6GB"}
     setup = {"setup": "export DASK_TEMPORARY_DIRECTORY=$PWD/spill"}
     table = options["cluster"] | JOB | small | setup
-    settings = make_settings({"device": options["device"], "cluster": table})
+    settings = make_settings({"device": options["device"], "cluster": table}).resources
     with connect(settings, None) as client:
         assert offered(client) == {DEVICE, STORE, HOST}
         assert cluster_resources(client, settings) == (2, 4.2e9)
@@ -257,7 +257,7 @@ def test_gpu_jobs_have_workers_of_both_kinds(folder, stand_in_jobs, cores):
 
 
 def test_job_that_loses_its_gpu_worker_is_replaced(stand_in_jobs, capsys):
-    settings = make_settings({"device": "gpu", "cluster": JOB | {"cores": 1}})
+    settings = make_settings({"device": "gpu", "cluster": JOB | {"cores": 1}}).resources
     with connect(settings, None) as client:
         client.wait_for_workers(2, timeout=300)
         [first] = jobs("RUNNING")

@@ -69,7 +69,7 @@ def test_masses_of_the_quartet_follow_luttinger():
 
 
 def test_a_magnet_keeps_exactly_the_operations_that_keep_its_bands():
-    spectrum = iron()._spectrum(0, True, None)
+    spectrum = iron()._band_structure(0, True, None)
     energy_n = spectrum.energies(GENERAL)
     images = {each.action_k.tobytes(): each for each in spectrum.problem.density_mesh.operations}
     kept = {each.action_k.tobytes() for each in spectrum.operations}

@@ -8,7 +8,7 @@ from ase.build import bulk
 from workflow_runs import MEV, small_run
 
 from qsgw_dask.dft.density import starting_density
-from qsgw_dask.parallel.graphs import states as states_graph
+from qsgw_dask.parallel import solver
 
 
 def test_a_shell_may_lie_on_a_decimal_boundary(sic):
@@ -24,14 +24,14 @@ def test_a_shell_may_lie_on_a_decimal_boundary(sic):
 @pytest.mark.slow
 def test_the_fermi_level_may_lie_on_either_side_of_a_multiplet(tmp_path, monkeypatch):
     """LDA gives InAs no gap, and the Fermi level then meets the top of the valence band."""
-    make_levels, energies = states_graph.make_levels, []
+    make_levels, energies = solver.make_levels, []
     for shift in (-2e-6, 2e-6):
 
         def shifted(*arguments, shift=shift):
             levels = make_levels(*arguments)
-            return replace(levels, divide=levels.divide + shift)
+            return replace(levels, chemical_potential=levels.chemical_potential + shift)
 
-        monkeypatch.setattr(states_graph, "make_levels", shifted)
+        monkeypatch.setattr(solver, "make_levels", shifted)
         atoms = bulk("InAs", "zincblende", a=6.058)
         dataset = small_run(atoms, tmp_path / str(shift), density_kmesh=(4, 4, 4)).dataset
         assert dataset.gap[0] == 0

@@ -6,6 +6,7 @@ Zincblende BN is light and has no centre of inversion, so a wrong phase cannot c
 import shutil
 import tempfile
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -15,6 +16,15 @@ from distributed import Client, LocalCluster
 
 import qsgw_dask
 from qsgw_dask.cli import main
+from qsgw_dask.io.inputs import load_input
+from qsgw_dask.io.store.restore import description
+from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem
+from qsgw_dask.methods.qsgw import StoppingRule
+from qsgw_dask.parallel.planning.job import Job
+from qsgw_dask.parallel.planning.planner import plan_blocks
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.runs.cycle import cycle
 
 MEV = 1e-3
 SMALL = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (2, 2, 2)}
@@ -69,6 +79,17 @@ def shared_run(iterations):
     """BN, undisturbed and at the default settings. Tests that write take a `copy_of` it."""
     out = Path(_FOLDER.name) / f"BN-{iterations}.zarr"
     return small_run(boron_nitride(), out, iterations=iterations)
+
+
+def run_with_blocks(structure, folder, client=None, iterations=1, sizes=None, **settings):
+    """The cycle with some of the planner's block `sizes` replaced; returns its job and store."""
+    crystal, chosen, _ = load_input(structure, SMALL | settings)
+    job, store = Job.of(make_problem(crystal, chosen), chosen), RunStore(folder)
+    folder.mkdir(exist_ok=True)
+    store.create(description(job.problem))
+    blocks = replace(plan_blocks(job, 1, 8e9), **sizes or {})
+    list(cycle(store, Runner(client), job, blocks, StoppingRule(iterations)))
+    return job, store
 
 
 def copy_of(run, folder):

@@ -1,4 +1,4 @@
-"""The Hamiltonian of a stored iteration at any k, with spin-orbit coupling or another fraction."""
+"""The Hamiltonian of one iteration at any k, with spin-orbit coupling or another fraction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,10 +12,9 @@ from qsgw_dask.analysis.paths import Zone, make_zone
 from qsgw_dask.crystal.mesh import Mesh, Shape, reduce_mesh
 from qsgw_dask.crystal.symmetry import Operation, keeping_mesh
 from qsgw_dask.crystal.tetrahedra import tetrahedra
-from qsgw_dask.dft.basis import Basis, local_hamiltonian, make_basis
-from qsgw_dask.dft.density import core_density
-from qsgw_dask.dft.field import Field, field_from_vector
-from qsgw_dask.dft.model import Model, Operator, effective_potential, potential_change
+from qsgw_dask.dft.basis import Basis, make_basis
+from qsgw_dask.dft.field import Field
+from qsgw_dask.dft.model import Model, Operator
 from qsgw_dask.dft.multiplets import DEGENERACY
 from qsgw_dask.dft.occupations import Filling, fill_tetrahedra
 from qsgw_dask.dft.spin_orbit import (
@@ -23,24 +22,13 @@ from qsgw_dask.dft.spin_orbit import (
     spin_orbit_operator,
     spinor_hamiltonian,
 )
-from qsgw_dask.errors import InputError
-from qsgw_dask.io.store.levels import check_levels, gamma_levels
-from qsgw_dask.io.store.restore import snapshot, stored_problem
-from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import Problem
-from qsgw_dask.parallel.graphs.density import DensityLoop
-from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.stages import model_of
-from qsgw_dask.parallel.tasks import constant
+from qsgw_dask.methods.problem import CycleProblem
 from qsgw_dask.selfenergy.interpolation import (
-    Correction,
     LatticeCorrection,
-    interpolate,
-    symmetrised,
-    to_lattice,
+    hamiltonian_matrices,
 )
+from qsgw_dask.settings.groups import Spin
 
-_BATCH = 16
 _PATH_SAMPLES = 40
 
 
@@ -52,13 +40,13 @@ class Edge(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class BandStructure:
     """Bands come in channels s: one for each spin, or a single one of spinors.
 
     `coupling` is the spin-orbit operator, or None.
     """
 
-    problem: Problem
+    problem: CycleProblem
     iteration: int
     fraction: float
     model: Model
@@ -67,7 +55,7 @@ class Spectrum:
     correction: LatticeCorrection | None
     coupling: tuple[np.ndarray, ...] | None = None
 
-    def with_spin_orbit(self) -> "Spectrum":
+    def with_spin_orbit(self) -> "BandStructure":
         return replace(self, coupling=spin_orbit_operator(self.model, self.potential))
 
     @property
@@ -77,7 +65,7 @@ class Spectrum:
 
     @property
     def magnetic(self) -> bool:
-        return self.model.cell.spins == 2
+        return self.model.cell.spin is Spin.COLLINEAR
 
     @cached_property
     def zone(self) -> Zone:
@@ -105,8 +93,7 @@ class Spectrum:
     def hamiltonian(self, basis: Basis) -> np.ndarray:
         """H as [channel, b, b]."""
         model = self.model
-        matrix_sbb = local_hamiltonian(model, basis, self.operator)
-        matrix_sbb = matrix_sbb + interpolate(model, basis, self.correction)
+        matrix_sbb = hamiltonian_matrices(model, basis, self.operator, self.correction)
         if self.coupling is None:
             return matrix_sbb
         return spinor_hamiltonian(model, basis.waves, matrix_sbb, self.coupling)[None]
@@ -182,38 +169,3 @@ def along_k(parts: Sequence[np.ndarray], axis: int) -> np.ndarray:
     """Join arrays [..., k, band, ...]; a small basis has fewer bands at some k than at others."""
     bands = np.arange(min(each.shape[axis + 1] for each in parts))
     return np.concatenate([each.take(bands, axis + 1) for each in parts], axis)
-
-
-def stored_spectrum(store: RunStore, iteration: int, fraction: float | None) -> Spectrum:
-    """With another fraction than the run's, ΔVxc is scaled and the density relaxed under it."""
-    problem = stored_problem(store)
-    cell, own = problem.cell, problem.settings.fraction if iteration else 0.0
-    fraction = own if fraction is None else fraction
-    if fraction != own and own == 0:
-        raise InputError(f"iteration {iteration} of {store.path} has no ΔVxc to take a fraction of")
-    state = snapshot(store, problem, iteration)
-    model = model_of(cell, state.reference, state.reference_fermi)
-
-    def scaled(share: float) -> LatticeCorrection | None:
-        if state.correction is None or not own:
-            return None
-        given = Correction.of(state.correction.vector() * (share / own), _shape(problem))
-        return to_lattice(model, problem.mesh, symmetrised(model, problem.mesh, given))
-
-    def spectrum(density: np.ndarray, correction: LatticeCorrection | None) -> Spectrum:
-        potential = effective_potential(cell, field_from_vector(cell, density))
-        operator = potential_change(model, density)
-        return Spectrum(problem, iteration, fraction, model, potential, operator, correction)
-
-    stored = spectrum(state.density, scaled(own))
-    check_levels(store, iteration, gamma_levels(model, stored.operator, stored.correction))
-    if fraction == own:
-        return stored
-    correction = scaled(fraction)
-    shared = constant("model", model), constant("core", core_density(cell))
-    loop = DensityLoop(Runner(None), cell, *shared, problem.density_mesh, _BATCH)
-    return spectrum(loop.converge(state.density, constant("ΔVxc", correction)).density, correction)
-
-
-def _shape(problem: Problem) -> tuple[int, int]:
-    return problem.cell.spins, problem.irreducible

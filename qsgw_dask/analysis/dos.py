@@ -19,27 +19,27 @@ def states_in_bins(
     Counting states in bins, instead of sampling their density, keeps every one of them, even of a
     flat semicore band. The weights, at the irreducible points, must be averaged over the star.
     """
-    corner_ktc = mesh.parent_j[tetrahedra.corners(mesh.irreducible_k)]
-    share_kt = np.outer(mesh.weights_k, tetrahedra.weights_t)
+    corner_khc = mesh.parent_j[tetrahedra.corners(mesh.irreducible_k)]
+    share_kh = np.outer(mesh.weights_k, tetrahedra.weights_h)
     result_ep = np.zeros((len(edges_e) - 1, weight_knp.shape[2]))
     for n in np.flatnonzero(energy_kn.min(axis=0) <= edges_e[-1]):
-        sorted_ktc = np.sort(energy_kn[corner_ktc, n], axis=2)
-        result_ep += _histograms(sorted_ktc, share_kt, edges_e).T @ weight_knp[:, n]
+        sorted_khc = np.sort(energy_kn[corner_khc, n], axis=2)
+        result_ep += _histograms(sorted_khc, share_kh, edges_e).T @ weight_knp[:, n]
     return result_ep
 
 
 @compiled
-def _histograms(sorted_ktc: np.ndarray, share_kt: np.ndarray, edges_e: np.ndarray) -> np.ndarray:
+def _histograms(sorted_khc: np.ndarray, share_kh: np.ndarray, edges_e: np.ndarray) -> np.ndarray:
     """The volume of the tetrahedra around each k that falls into each bin."""
-    result_ke = np.zeros((len(share_kt), len(edges_e) - 1))
-    for k in range(share_kt.shape[0]):
-        for t in range(share_kt.shape[1]):
-            corner_c = sorted_ktc[k, t]
+    result_ke = np.zeros((len(share_kh), len(edges_e) - 1))
+    for k in range(share_kh.shape[0]):
+        for h in range(share_kh.shape[1]):
+            corner_c = sorted_khc[k, h]
             first = max(np.searchsorted(edges_e, corner_c[0]) - 1, 0)
             below = _volume_below(corner_c, edges_e[first])
             for e in range(first, len(edges_e) - 1):
                 above = _volume_below(corner_c, edges_e[e + 1])
-                result_ke[k, e] += share_kt[k, t] * (above - below)
+                result_ke[k, e] += share_kh[k, h] * (above - below)
                 below = above
                 if edges_e[e + 1] >= corner_c[3]:
                     break

@@ -42,8 +42,8 @@ def curvatures(energies: Callable[[float], np.ndarray], step: float) -> np.ndarr
     one-sided differences give each branch of a degenerate level its own curvature.
     """
     t = np.arange(_STEPS + 1)
-    energy_tn = np.array([energies(step * each) for each in t])
-    return 2 * np.polynomial.polynomial.polyfit(t, energy_tn - energy_tn[0], _STEPS)[2] / step**2
+    energy_xn = np.array([energies(step * each) for each in t])
+    return 2 * np.polynomial.polynomial.polyfit(t, energy_xn - energy_xn[0], _STEPS)[2] / step**2
 
 
 def mean_of_kramers_pairs(curvature_n: np.ndarray, energy_n: np.ndarray) -> np.ndarray:

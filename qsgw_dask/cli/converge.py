@@ -34,7 +34,7 @@ def _converge(
     from qsgw_dask.analysis.extrapolation import extrapolate
     from qsgw_dask.analysis.pictures.extrapolation import draw_extrapolation
     from qsgw_dask.analysis.pictures.figure import save
-    from qsgw_dask.runs.cycle import TOLERANCE
+    from qsgw_dask.methods.qsgw import StoppingRule
     from qsgw_dask.runs.series import run_series
     from qsgw_dask.units import HARTREE
 
@@ -50,7 +50,11 @@ def _converge(
             raise InputError(f"{run.path} has no gap to extrapolate")
         row = {name: report["settings"][name] for name in ("kmesh", "accuracy")}
         rows.append(row | {"iterations": report["iterations"], "gap": gap, "store": str(run.path)})
-    result = {"formula": report["formula"], **extrapolate(rows, TOLERANCE * HARTREE), "runs": rows}
+    result = {
+        "formula": report["formula"],
+        **extrapolate(rows, StoppingRule.tolerance * HARTREE),
+        "runs": rows,
+    }
     save(partial(draw_extrapolation, result=result), folder / "gap.png")
     print(json.dumps(result, indent=2) if as_json else extrapolation_text(result))
     return DONE

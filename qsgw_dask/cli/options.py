@@ -33,6 +33,8 @@ def add_resources(add: Callable[..., argparse.Action]) -> None:
     add("--workers", type=int, metavar="N", help=workers)
     add("--memory", metavar="4GB", help="memory for each worker")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    add("--tls", nargs=3, metavar=("CA", "CERT", "KEY"), help="PEM files for a tls:// scheduler")
+    add("--device", metavar="cpu|gpu", help="where the GW tasks run; cpu by default")
 
 
 def output_file(name: str) -> Path:

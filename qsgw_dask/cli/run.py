@@ -36,6 +36,14 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     add("--fraction", type=float, help="share of ΔVxc; 1 by default, 0.8 is QSGW80")
     add("--moments", type=float, nargs="+", metavar="M", help="starting moment of each atom in μB")
     add("--accuracy", metavar="fast|standard|tight", help="basis and cut-off presets")
+    add(
+        "--numerics",
+        nargs="+",
+        metavar="NAME=VALUE",
+        help="single cut-offs, over the preset's",
+        type=_assignment,
+        action=_Table,
+    )
     add("--precision", metavar="double|mixed", help="arithmetic of the large products")
     add("--exact", **switch, help="double precision, and no shortcut that has a tolerance")
     add("--symmetry", action=argparse.BooleanOptionalAction, help="use symmetry; on by default")
@@ -46,9 +54,25 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", **switch, help="replace the run in the store")
     add("--warm-start", metavar="RUN.zarr", help="take the first ΔVxc from this run of the crystal")
     add_resources(add)
-    add("--tls", nargs=3, metavar=("CA", "CERT", "KEY"), help="PEM files for a tls:// scheduler")
-    add("--device", metavar="cpu|gpu", help="where the GW tasks run; cpu by default")
     add("--performance-report", metavar="FILE.html", help="write Dask's report of the run")
+
+
+def _assignment(text: str) -> tuple[str, float | str]:
+    """A value that is no number is refused with the other settings, which know its range."""
+    name, sign, value = map(str.strip, text.partition("="))
+    if not sign:
+        raise argparse.ArgumentTypeError(f"'{text}' is not NAME=VALUE, as in lmax=8")
+    try:
+        return name, float(value)
+    except ValueError:
+        return name, value
+
+
+class _Table(argparse.Action):
+    """Gathers the pairs of an option, however often it is given."""
+
+    def __call__(self, _: Any, namespace: argparse.Namespace, pairs: Any, __: Any = None) -> None:
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | dict(pairs))
 
 
 def run(input: str, out: str | None, **options: Any) -> int:

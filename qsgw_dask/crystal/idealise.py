@@ -100,17 +100,17 @@ def _shortest_basis(lattice: np.ndarray, guide: np.ndarray) -> np.ndarray:
     steps_vx = np.array([step for step in itertools.product((-1, 0, 1), repeat=3) if any(step)])
     vectors_vx = steps_vx @ reduced
     lengths_v = np.linalg.norm(vectors_vx, axis=1)
-    triples_ti = np.indices((len(steps_vx),) * 3).reshape(3, -1).T
-    total_t = lengths_v[triples_ti].sum(axis=1)
-    triples_ti = triples_ti[total_t < (1 + 1e-9) * np.linalg.norm(reduced, axis=1).sum()]
-    cells_t = np.linalg.det(vectors_vx[triples_ti]) / abs(np.linalg.det(reduced))
-    triples_ti = triples_ti[np.rint(cells_t) == 1]
+    triples_vi = np.indices((len(steps_vx),) * 3).reshape(3, -1).T
+    total_v = lengths_v[triples_vi].sum(axis=1)
+    triples_vi = triples_vi[total_v < (1 + 1e-9) * np.linalg.norm(reduced, axis=1).sum()]
+    cells_v = np.linalg.det(vectors_vx[triples_vi]) / abs(np.linalg.det(reduced))
+    triples_vi = triples_vi[np.rint(cells_v) == 1]
 
     cosine_vj = (vectors_vx / lengths_v[:, None]) @ guide.T / np.linalg.norm(guide, axis=1)
     # The small unequal weights settle ties, which round-off would otherwise settle by chance.
     weight_ij = np.eye(3) + 1e-3 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
-    score_t = np.einsum("tij,ij->t", cosine_vj[triples_ti], weight_ij)
-    return vectors_vx[triples_ti[score_t.argmax()]]
+    score_v = np.einsum("vij,ij->v", cosine_vj[triples_vi], weight_ij)
+    return vectors_vx[triples_vi[score_v.argmax()]]
 
 
 def _symmetrise(crystal: Crystal, rotations_g: np.ndarray, translations_g: np.ndarray) -> Crystal:

@@ -18,13 +18,13 @@ class Tetrahedra:
     """
 
     shape: Shape
-    steps_tcx: np.ndarray
-    weights_t: np.ndarray
+    steps_hcx: np.ndarray
+    weights_h: np.ndarray
 
     def corners(self, points_j: np.ndarray) -> np.ndarray:
         """Mesh indices [point, tetrahedron, corner]."""
         origin_jx = mesh_steps(self.shape)[points_j]
-        return step_index(origin_jx[:, None, None] + self.steps_tcx, self.shape)
+        return step_index(origin_jx[:, None, None] + self.steps_hcx, self.shape)
 
 
 def tetrahedra(reciprocal: np.ndarray, shape: Shape) -> Tetrahedra:
@@ -46,6 +46,6 @@ def tetrahedra(reciprocal: np.ndarray, shape: Shape) -> Tetrahedra:
         for path in permutations(base, 3):
             counts[tuple(sorted(map(tuple, np.cumsum(path, axis=0).tolist())))] += 1
     ordered = sorted(counts)
-    steps_tcx = np.array([[(0, 0, 0), *corners] for corners in ordered])
-    weights_t = np.array([counts[corners] for corners in ordered], dtype=float)
-    return Tetrahedra(shape, steps_tcx, weights_t / weights_t.sum())
+    steps_hcx = np.array([[(0, 0, 0), *corners] for corners in ordered])
+    weights_h = np.array([counts[corners] for corners in ordered], dtype=float)
+    return Tetrahedra(shape, steps_hcx, weights_h / weights_h.sum())

@@ -78,13 +78,13 @@ def eigh(matrix_bb: Array) -> tuple[np.ndarray, Array]:
     return to_host(value_n), vectors_bn
 
 
-def add_at(table_t: Array, position_x: Array, values_x: Array) -> None:
+def add_at(table_d: Array, position_x: Array, values_x: Array) -> None:
     """table[position] += values for complex numbers, where a position may repeat."""
-    if isinstance(table_t, np.ndarray):
-        np.add.at(table_t, position_x, values_x.astype(table_t.dtype, copy=False))
+    if isinstance(table_d, np.ndarray):
+        np.add.at(table_d, position_x, values_x.astype(table_d.dtype, copy=False))
         return
     # CuPy's atomic additions are for real numbers.
-    xp, flat_x = array_namespace(table_t), table_t.view(float)
+    xp, flat_x = array_namespace(table_d), table_d.view(float)
     xp.add.at(flat_x, 2 * position_x, xp.real(values_x))
     xp.add.at(flat_x, 2 * position_x + 1, xp.imag(values_x))
 

@@ -80,7 +80,7 @@ def make_basis(
     plane_gg = placed(cell.grid.step, device).take(position_gg)
     overlap = between(plane_gg, raw.sphere_un)
     plane_gg *= vectors_gx @ vectors_gx.T / 2
-    plane_gg += placed(model.reference.table_st, device)[0].take(position_gg)
+    plane_gg += placed(model.reference.table_sd, device)[0].take(position_gg)
     inside = zip(model.sphere_hamiltonians, model.layout.slices, strict=True)
     applied = [real_matmul(placed(each, device), raw.sphere_un[rows]) for each, rows in inside]
     hamiltonian = between(plane_gg, xp.concat(applied))
@@ -121,12 +121,12 @@ def operator_matrices(model: Model, waves: Waves, operator: Operator) -> Array:
     xp, miller_gx = array_namespace(waves.plane_gn), waves.miller_gx
     left_nx = xp.conj(xp.concat([waves.sphere_un, waves.plane_gn])).T
     results = []
-    for spin, table_t in enumerate(placed_like(operator.table_st, left_nx)):
+    for spin, table_d in enumerate(placed_like(operator.table_sd, left_nx)):
         applied = [
             real_matmul(placed_like(matrix_suu, left_nx)[spin], waves.sphere_un[rows])
             for matrix_suu, rows in zip(operator.spheres, model.layout.slices, strict=True)
         ]
-        applied.append(model.cell.grid.convolve(table_t, miller_gx, miller_gx, waves.plane_gn))
+        applied.append(model.cell.grid.convolve(table_d, miller_gx, miller_gx, waves.plane_gn))
         results.append(left_nx @ xp.concat(applied))
     return xp.stack(results)
 

@@ -14,6 +14,7 @@ from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.dft.grid import Grid, make_grid
 from qsgw_dask.settings.cutoffs import Cutoffs
+from qsgw_dask.settings.groups import Spin
 
 _TYPICAL_RADIUS = 2.2
 
@@ -49,6 +50,7 @@ class Cell:
     apw_cutoff: float
     product_cutoff: float
     box_cutoff: float
+    spin: Spin
 
     @property
     def division(self) -> Division:
@@ -68,7 +70,7 @@ class Cell:
 
     @property
     def spins(self) -> int:
-        return 2 if np.any(self.crystal.moments_a) else 1
+        return self.spin.channels
 
     @property
     def electrons(self) -> float:
@@ -99,8 +101,9 @@ def make_cell(
     functional: str,
     operations: Sequence[Operation],
     division: Division | None = None,
+    spin: Spin | None = None,
 ) -> Cell:
-    """Without a `division`, the rules choose one."""
+    """Without a `division` or a `spin`, the rules choose one."""
     radii = sphere_radii(crystal) if division is None else division.radii
     elements = {
         number: make_species(
@@ -120,7 +123,8 @@ def make_cell(
     )
     box = (division.box_cutoff if division else None) or max(fields, product) + 2 * plane
     grid = make_grid(crystal, np.array([each.radius for each in species_a]), fields, box)
-    cell = Cell(crystal, cutoffs, functional, operations, species_a, grid, plane, apw, product, box)
+    waves, spin = (plane, apw, product, box), spin or Spin.for_moments(crystal.moments_a)
+    cell = Cell(crystal, cutoffs, functional, operations, species_a, grid, *waves, spin)
     if division is None or division.miller_gx is None:
         return cell
     return cell.with_plane_waves(division.miller_gx)

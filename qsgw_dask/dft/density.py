@@ -11,12 +11,13 @@ from qsgw_dask.dft.field import Field, symmetrise
 from qsgw_dask.dft.model import Model, Operator
 from qsgw_dask.dft.superposition import superpose
 from qsgw_dask.dft.waves import Waves
+from qsgw_dask.settings.groups import Spin
 
 
 def starting_density(cell: Cell) -> Field:
     """Overlapping free atoms; a starting moment goes into the atom's partly filled shells."""
     total = superpose(cell, [_charge(each.atom.shells) for each in cell.species_a])
-    if cell.spins == 1:
+    if cell.spin is Spin.UNPOLARISED:
         return total
     moments = []
     for species, moment in zip(cell.species_a, cell.crystal.moments_a, strict=True):
@@ -40,22 +41,23 @@ def density_matrix(model: Model, occupied: Iterable[tuple[list[Waves], np.ndarra
     Without spin each state counts twice. The table holds only the grid's plane waves.
     """
     grid, spins = model.cell.grid, model.cell.spins
-    table_st: Array = np.zeros((spins, len(grid.step)), complex)
+    table_sd: Array = np.zeros((spins, len(grid.step)), complex)
     inside_s: list[list[Array]] = [[] for _ in range(spins)]
     for waves_s, weight_sn in occupied:
         xp = array_namespace(waves_s[0].plane_gn)
-        table_st = xp.asarray(table_st)
-        for spin, (waves, weight_n) in enumerate(zip(waves_s, 2 / spins * weight_sn, strict=True)):
+        table_sd = xp.asarray(table_sd)
+        electrons_sn = model.cell.spin.degeneracy * weight_sn
+        for spin, (waves, weight_n) in enumerate(zip(waves_s, electrons_sn, strict=True)):
             weight_n, plane_gn = like(weight_n, waves.plane_gn), waves.plane_gn
             inside_s[spin].append(xp.stack([waves.sphere_un * weight_n, waves.sphere_un.conj()]))
             factors = plane_gn * weight_n, plane_gn.conj().T
-            grid.add_products(table_st[spin], waves.miller_gx, *factors)
+            grid.add_products(table_sd[spin], waves.miller_gx, *factors)
     factors_sxun = xp.stack([xp.concat(each, axis=2) for each in inside_s])
     spheres = tuple(
         to_host(matmul(factors_sxun[:, 0, rows], factors_sxun[:, 1, rows].swapaxes(1, 2)))
         for rows in model.layout.slices
     )
-    planes_sg = to_host(table_st.take(placed_like(grid.position_g, table_st), axis=1))
+    planes_sg = to_host(table_sd.take(placed_like(grid.position_g, table_sd), axis=1))
     return Operator(tuple(each.real.astype(float) for each in spheres), planes_sg)
 
 
@@ -68,7 +70,7 @@ def valence_density(model: Model, matrix: Operator) -> Field:
         radial_sffy = radial_sx.reshape(spins, count, count, -1)
         products_ffr = sphere.radial_fr[:, None] * sphere.radial_fr / sphere.mesh.r**2
         spheres.append(np.tensordot(radial_sffy, products_ffr, ((1, 2), (0, 1))))
-    planes_sg = matrix.table_st / model.cell.crystal.volume
+    planes_sg = matrix.table_sd / model.cell.crystal.volume
     return symmetrise(model.cell, Field(tuple(spheres), planes_sg))
 
 

@@ -24,24 +24,26 @@ class Field:
         spheres = tuple(a + b for a, b in zip(self.spheres, other.spheres, strict=True))
         return Field(spheres, self.planes_sg + other.planes_sg)
 
-    def combine_spins(self, weight_ts: np.ndarray) -> "Field":
-        spheres = tuple(np.tensordot(weight_ts, each, 1) for each in self.spheres)
-        return Field(spheres, weight_ts @ self.planes_sg)
+    def combine_spins(self, weight_ss: np.ndarray) -> "Field":
+        spheres = tuple(np.tensordot(weight_ss, each, 1) for each in self.spheres)
+        return Field(spheres, weight_ss @ self.planes_sg)
 
     def vector(self) -> np.ndarray:
         """All coefficients as one real vector."""
         planes = np.ascontiguousarray(self.planes_sg, complex).view(float)
         return np.concatenate([each.ravel() for each in (*self.spheres, planes)])
 
+    def with_vector(self, vector: np.ndarray) -> "Field":
+        """The field of this shape whose `vector` is given; it shares that memory."""
+        *parts, planes = np.split(vector, np.cumsum([each.size for each in self.spheres]))
+        spheres = (x.reshape(each.shape) for x, each in zip(parts, self.spheres, strict=True))
+        return Field(tuple(spheres), planes.view(complex).reshape(self.planes_sg.shape))
 
-def field_from_vector(cell: Cell, vector: np.ndarray) -> Field:
-    harmonics = (cell.cutoffs.lmax + 1) ** 2
-    ends = np.cumsum([cell.spins * harmonics * len(each.mesh) for each in cell.species_a])
-    *spheres, planes = np.split(vector, ends)
-    return Field(
-        tuple(each.reshape(cell.spins, harmonics, -1) for each in spheres),
-        planes.view(complex).reshape(cell.spins, -1),
-    )
+
+def zero_field(cell: Cell) -> Field:
+    shape = cell.spins, (cell.cutoffs.lmax + 1) ** 2
+    spheres = tuple(np.zeros((*shape, len(each.mesh))) for each in cell.species_a)
+    return Field(spheres, np.zeros((cell.spins, len(cell.grid.miller_gx)), complex))
 
 
 def symmetrise(cell: Cell, field: Field) -> Field:
@@ -54,13 +56,13 @@ def symmetrise(cell: Cell, field: Field) -> Field:
 
 
 def symmetric_planes(cell: Cell, planes_sg: np.ndarray) -> np.ndarray:
-    stars_gt = _symmetry_tables(cell)[0]
-    return planes_sg @ stars_gt.conj() @ stars_gt.T
+    stars_gx = _symmetry_tables(cell)[0]
+    return planes_sg @ stars_gx.conj() @ stars_gx.T
 
 
 @lru_cache(maxsize=2)
 def _symmetry_tables(cell: Cell) -> tuple[csr_array, dict[tuple[int, int], np.ndarray]]:
-    """The normalised symmetric sum t of each star of plane waves, and the mean of the rotations
+    """The normalised symmetric sum of each star of plane waves, and the mean of the rotations
     that take one atom to another."""
     grid, count = cell.grid, len(cell.grid.position_g)
     number = np.zeros(len(grid.step), int)
@@ -71,12 +73,12 @@ def _symmetry_tables(cell: Cell) -> tuple[csr_array, dict[tuple[int, int], np.nd
         return number[grid.offsets(moved_gx).astype(int) + grid.centre], moved_gx
 
     first_g = np.min([images(grid.miller_gx, each)[0] for each in cell.operations], axis=0)
-    leader_t, star_g = np.unique(first_g, return_inverse=True)
+    leader_x, star_g = np.unique(first_g, return_inverse=True)
     sum_g = np.zeros(count, complex)
     turn_aayy: dict[tuple[int, int], np.ndarray] = {}
     for operation in cell.operations:
-        image_t, moved_tx = images(grid.miller_gx[leader_t], operation)
-        sum_g[image_t] += np.exp(-2j * np.pi * (moved_tx @ operation.translation))
+        image_x, moved_xx = images(grid.miller_gx[leader_x], operation)
+        sum_g[image_x] += np.exp(-2j * np.pi * (moved_xx @ operation.translation))
         turn_yy = harmonic_rotation(cell.cutoffs.lmax, operation.rotation) / len(cell.operations)
         for pair in enumerate(operation.target_a):
             turn_aayy[pair] = turn_aayy.get(pair, 0) + turn_yy

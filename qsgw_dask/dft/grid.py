@@ -53,21 +53,21 @@ class Grid:
         return (row_g + self.centre)[:, None] - column_g
 
     def convolve(
-        self, table_t: Array, rows_gx: np.ndarray, columns_gx: np.ndarray, values_gn: Array
+        self, table_d: Array, rows_gx: np.ndarray, columns_gx: np.ndarray, values_gn: Array
     ) -> Array:
         """Σ_G′ table[G − G′] values[G′, n], on the device and in the precision of the values."""
-        xp, table = array_namespace(values_gn), like(table_t, values_gn)
+        xp, table = array_namespace(values_gn), like(table_d, values_gn)
         result_gn = xp.empty((len(rows_gx), values_gn.shape[1]), dtype=values_gn.dtype)
         for rows, position_gg in self._strips(rows_gx, columns_gx, values_gn):
             matmul(table.take(position_gg), values_gn, out=result_gn[rows])
         return result_gn
 
     def add_products(
-        self, table_t: Array, miller_gx: np.ndarray, left_gn: Array, right_ng: Array
+        self, table_d: Array, miller_gx: np.ndarray, left_gn: Array, right_ng: Array
     ) -> None:
         """Add Σ_n left[G, n] right[n, G′] to the table at G − G′."""
-        for rows, position_gg in self._strips(miller_gx, miller_gx, table_t):
-            add_at(table_t, position_gg.ravel(), (left_gn[rows] @ right_ng).ravel())
+        for rows, position_gg in self._strips(miller_gx, miller_gx, table_d):
+            add_at(table_d, position_gg.ravel(), (left_gn[rows] @ right_ng).ravel())
 
     def _strips(
         self, rows_gx: np.ndarray, columns_gx: np.ndarray, model: Array

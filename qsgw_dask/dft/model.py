@@ -11,7 +11,7 @@ from qsgw_dask.dft.augmentation import Augmentation, augment, shifted_levels
 from qsgw_dask.dft.cell import Cell
 from qsgw_dask.dft.electrostatics import electrostatic_potential
 from qsgw_dask.dft.exchange_correlation import xc_potential
-from qsgw_dask.dft.field import Y00, Field, field_from_vector
+from qsgw_dask.dft.field import Y00, Field
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class Operator:
     """A matrix [spin, u, u] in each sphere, and a table [spin, G − G′] between the spheres."""
 
     spheres: tuple[np.ndarray, ...]
-    table_st: np.ndarray
+    table_sd: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +56,8 @@ def effective_potential(cell: Cell, density: Field) -> Field:
 
 def make_model(cell: Cell, density: Field, fermi: float | None = None) -> Model:
     """Without a Fermi level, the mean of the atoms' highest levels stands in for it."""
-    average_ts = np.full((1, cell.spins), 1 / cell.spins)
-    potential = effective_potential(cell, density).combine_spins(average_ts)
+    average_ss = np.full((1, cell.spins), 1 / cell.spins)
+    potential = effective_potential(cell, density).combine_spins(average_ss)
     spherical_ar = [Y00 * each[0, 0] for each in potential.spheres]
     if fermi is None:
         pairs = zip(cell.species_a, spherical_ar, strict=True)
@@ -76,15 +76,15 @@ def local_operator(model: Model, potential: Field) -> Operator:
         radial_xs = np.tensordot(products_ffr, potential_syr.T, 1).reshape(-1, len(potential_syr))
         size = len(sphere.channels)
         spheres.append((sphere.channels.couplings @ radial_xs).T.reshape(-1, size, size).copy())
-    table_st = np.array([model.cell.grid.masked(each) for each in potential.planes_sg])
-    return Operator(tuple(spheres), table_st)
+    table_sd = np.array([model.cell.grid.masked(each) for each in potential.planes_sg])
+    return Operator(tuple(spheres), table_sd)
 
 
-def potential_change(model: Model, density: np.ndarray, dtype: type = complex) -> Operator:
-    """The potential of a density vector less the model's own, in the precision of `dtype`."""
+def potential_change(model: Model, density: Field, dtype: type = complex) -> Operator:
+    """The potential of a density less the model's own, in the precision of `dtype`."""
     cell, reference = model.cell, model.reference
     kind: np.ndarray = np.empty(0, dtype)
-    potential = local_operator(model, effective_potential(cell, field_from_vector(cell, density)))
+    potential = local_operator(model, effective_potential(cell, density))
     pairs = zip(potential.spheres, reference.spheres, strict=True)
     spheres = tuple(like(now - before, kind) for now, before in pairs)
-    return Operator(spheres, like(potential.table_st - reference.table_st, kind))
+    return Operator(spheres, like(potential.table_sd - reference.table_sd, kind))

@@ -25,7 +25,7 @@ class Filling:
     occupation_skn: np.ndarray
 
     @property
-    def divide(self) -> float:
+    def chemical_potential(self) -> float:
         """An energy that separates occupied from empty states."""
         return self.fermi + self.gap / 2
 
@@ -77,11 +77,11 @@ def fill_tetrahedra(
 def _fill_metal(
     energy_skn: np.ndarray, electrons: float, mesh: Mesh, tetrahedra: Tetrahedra
 ) -> Filling:
-    corner_ktc = mesh.parent_j[tetrahedra.corners(mesh.irreducible_k)]
+    corner_khc = mesh.parent_j[tetrahedra.corners(mesh.irreducible_k)]
 
     def occupy(fermi: float) -> np.ndarray:
         return np.array(
-            [_occupations(each, corner_ktc, tetrahedra.weights_t, fermi) for each in energy_skn]
+            [_occupations(each, corner_khc, tetrahedra.weights_h, fermi) for each in energy_skn]
         )
 
     fermi, occupation_skn = _solve_fermi(occupy, energy_skn, electrons, mesh)
@@ -137,7 +137,7 @@ def _solve_fermi(
 
 @compiled
 def _occupations(
-    energy_kn: np.ndarray, corner_ktc: np.ndarray, weights_t: np.ndarray, fermi: float
+    energy_kn: np.ndarray, corner_khc: np.ndarray, weights_h: np.ndarray, fermi: float
 ) -> np.ndarray:
     result_kn = np.zeros(energy_kn.shape)
     for n in range(energy_kn.shape[1]):
@@ -146,15 +146,15 @@ def _occupations(
             result_kn[:, n] = 1.0
         elif band_k.min() - _BLOECHL_STEP < fermi:
             for k in range(len(band_k)):
-                for t in range(len(weights_t)):
-                    corner = corner_ktc[k, t]
+                for h in range(len(weights_h)):
+                    corner = corner_khc[k, h]
                     own, b = band_k[corner[0]], band_k[corner[1]]
                     c, d = band_k[corner[2]], band_k[corner[3]]
                     weight = _occupied(own, b, c, d, fermi)[1]
                     above = _occupied(own, b, c, d, fermi + _BLOECHL_STEP)[0]
                     below = _occupied(own, b, c, d, fermi - _BLOECHL_STEP)[0]
                     weight += (above - below) / (2 * _BLOECHL_STEP) * (b + c + d - 3 * own) / 40
-                    result_kn[k, n] += 4 * weights_t[t] * weight
+                    result_kn[k, n] += 4 * weights_h[h] * weight
     return result_kn
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from qsgw_dask.atoms.bessel import bessel, plane_wave_harmonics
 from qsgw_dask.atoms.harmonics import degrees
 from qsgw_dask.dft.cell import Cell
-from qsgw_dask.dft.field import Field, field_from_vector
+from qsgw_dask.dft.field import Field, zero_field
 
 _SCREENING_WAVE_NUMBER = 1.0
 
@@ -35,7 +35,7 @@ def kerker(cell: Cell) -> Callable[[np.ndarray], np.ndarray]:
     length_g, vectors_gx, l_y = grid.length_g[long], grid.vectors_gx[long], degrees(lmax)
     if not len(length_g):
         return lambda residual: residual
-    excess_g = 1 - (length_g / _SCREENING_WAVE_NUMBER) ** 2
+    shape, excess_g = zero_field(cell), 1 - (length_g / _SCREENING_WAVE_NUMBER) ** 2
     harmonics_gy = plane_wave_harmonics(lmax, vectors_gx)
     phase_ag = np.exp(1j * cell.crystal.positions_ax @ vectors_gx.T)
     bessel_grl = {
@@ -46,7 +46,7 @@ def kerker(cell: Cell) -> Callable[[np.ndarray], np.ndarray]:
     }
 
     def precondition(residual: np.ndarray) -> np.ndarray:
-        field = field_from_vector(cell, residual.copy())
+        field = shape.with_vector(residual.copy())
         planes_g = field.planes_sg.mean(axis=0)
         wave_g = np.array(
             [

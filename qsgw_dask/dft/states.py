@@ -54,7 +54,7 @@ def make_states(model: Model, basis: Basis, hamiltonian_bb: Array, lowest: int) 
     reach = (cell.plane_cutoff + cell.product_cutoff) * (1 + 1e-6) if lowest else 0.0
     miller_gx = points_within(cell.crystal.reciprocal, reach, kpoint)
     low = waves[:count]
-    step_t = placed_like(cell.grid.step, low.plane_gn)
-    plane_gn = cell.grid.convolve(step_t, miller_gx, low.miller_gx, low.plane_gn)
+    step_d = placed_like(cell.grid.step, low.plane_gn)
+    plane_gn = cell.grid.convolve(step_d, miller_gx, low.miller_gx, low.plane_gn)
     masked = Waves(kpoint, miller_gx, plane_gn, low.sphere_un.copy())
     return States(energy_n, fetched(vectors_bn), waves.apply(fetched), masked.apply(fetched))

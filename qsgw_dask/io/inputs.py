@@ -3,7 +3,6 @@
 import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.errors import InputError, suggestion
 from qsgw_dask.io.structures.reading import read_structure
 from qsgw_dask.io.text import read_text
-from qsgw_dask.settings import Settings, make_settings
+from qsgw_dask.settings import CHECKS, Settings, make_settings
 
 Source = str | os.PathLike[str] | Atoms
 # Chromium to nickel, and cerium to thulium.
@@ -35,6 +34,8 @@ def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Set
         _anchor_paths(table, Path(source).parent)
         source = Path(source).parent / table.pop("structure")
         given = table | {name: value for name, value in options.items() if value is not None}
+        if all(isinstance(each.get("numerics"), Mapping) for each in (table, options)):
+            given["numerics"] = {**table["numerics"], **options["numerics"]}
     settings = make_settings(given)
     atoms = (
         source if isinstance(source, Atoms) else read_structure(source, settings.structure_index)
@@ -81,11 +82,11 @@ def _settings_table(path: Path) -> dict[str, Any] | None:
         raise InputError(f"{path} is not valid TOML: {error}") from None
     if not table and not named_toml:
         return None
-    known = ["structure", *(each.name for each in fields(Settings))]
+    known = ["structure", *CHECKS]
     for name in table:
         if name not in known:
             raise InputError(f"{path}: unknown setting '{name}'{suggestion(name, known)}")
     if not isinstance(table.get("structure"), str):
-        where = " above [cluster]" * ("cluster" in table)
+        where = next((f" above [{x}]" for x in table if isinstance(table[x], dict)), "")
         raise InputError(f'{path} must name a structure file{where}, as in structure = "Si.cif"')
     return table

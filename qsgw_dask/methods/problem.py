@@ -1,10 +1,11 @@
-"""Everything that follows from the crystal and the settings alone: cell, meshes and pairs of k."""
+"""Everything that follows from the crystal and the settings alone: cell, meshes and q-points."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from qsgw_dask.crystal.mesh import Mesh, mesh_for_length, reduce_mesh
+from qsgw_dask.crystal.mesh import Mesh, Shape, mesh_for_length, reduce_mesh
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import (
     Operation,
@@ -19,7 +20,8 @@ from qsgw_dask.crystal.tetrahedra import Tetrahedra, tetrahedra
 from qsgw_dask.dft.cell import Cell, Division, make_cell
 from qsgw_dask.response.offset_gamma import OffsetPoints, offset_points
 from qsgw_dask.settings import Settings
-from qsgw_dask.settings.cutoffs import PRESETS, Cutoffs
+from qsgw_dask.settings.cutoffs import Cutoffs
+from qsgw_dask.settings.groups import Method, Numerics, Spin
 
 # Thickness, in bohr, of the supercells that the default meshes stand for.
 _COARSE_LENGTH = 19.0
@@ -28,14 +30,14 @@ _DENSITY_LENGTH = 46.0
 
 
 @dataclass(frozen=True, eq=False)
-class Transfer:
-    """One momentum transfer q, and the k of the mesh that are inequivalent under its little group.
+class QPoint:
+    """One q-point, and the k of the mesh that are inequivalent under its little group.
 
     States are numbered as in `Problem.kpoints_kx`. The states at point j + q are `upper_j[j]`,
     turned by the operation `turn_j[j]` of the Σ mesh. With a `conjugation`, Z is real.
     """
 
-    qpoint: np.ndarray
+    vector: np.ndarray
     reduced: Mesh
     upper_j: np.ndarray
     turn_j: np.ndarray
@@ -45,19 +47,19 @@ class Transfer:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`transfers` are the irreducible q and then the offset points.
+    """The cell and the mesh of a GW step. `qpoints` are the irreducible q, then the offset points.
 
-    `kpoints_kx` are the irreducible points of the Σ mesh and then those shifted by each offset.
+    `kpoints_kx` are the irreducible points of the mesh and then those shifted by each offset.
+    `group` is the true symmetry, which the offset points follow even if the sums do not use it.
     """
 
-    settings: Settings
+    numerics: Numerics
     cell: Cell
+    group: list[Operation]
     mesh: Mesh
-    density_mesh: Mesh
-    coarse_mesh: Mesh
     tetrahedra: Tetrahedra
     offsets: OffsetPoints
-    transfers: list[Transfer]
+    qpoints: list[QPoint]
     kpoints_kx: np.ndarray
     conjugation: Operation | None
 
@@ -67,67 +69,88 @@ class Problem:
         return len(self.mesh.irreducible_k)
 
     @property
-    def dtype(self) -> type:
-        """The type of the large products."""
-        return np.complex64 if self.settings.precision == "mixed" else np.complex128
+    def density_points(self) -> int:
+        """The irreducible k at which a density is found."""
+        return 0
+
+    def on_mesh(self, shape: Shape) -> "Problem":
+        """A GW step on the same cell, with no symmetry that this problem lacks."""
+        offsets = self.offsets if tuple(shape) == tuple(self.mesh.shape) else None
+        numerics = replace(self.numerics, kmesh=shape)
+        return _sampled(numerics, self.cell, keeping_mesh(self.group, shape), offsets)
+
+    def near_gamma(self) -> "Problem":
+        """The part that the macroscopic dielectric function needs."""
+        return replace(self, qpoints=[each for each in self.qpoints if each.offset])
 
 
-def resolve_meshes(crystal: Crystal, settings: Settings) -> Settings:
+@dataclass(frozen=True, eq=False)
+class CycleProblem(Problem):
+    """With the meshes of the density, and of the rough one that fixes the radial functions."""
+
+    method: Method
+    density_mesh: Mesh
+    coarse_mesh: Mesh
+
+    @property
+    def density_points(self) -> int:
+        return len(self.density_mesh.irreducible_k)
+
+
+class Choices(NamedTuple):
+    """What the rules choose for a new run. A stored run gives its own, as far as it has them."""
+
+    cutoffs: Cutoffs | None = None
+    division: Division | None = None
+    spin: Spin | None = None
+    group: list[Operation] | None = None
+    offsets: OffsetPoints | None = None
+
+
+def resolve_meshes(crystal: Crystal, numerics: Numerics) -> Numerics:
     """Fill in the default meshes. The density mesh is a multiple of the Σ mesh."""
     operations = space_group(crystal)
-    kmesh = settings.kmesh or mesh_for_length(crystal, _SIGMA_LENGTH, operations)
+    kmesh = numerics.kmesh or mesh_for_length(crystal, _SIGMA_LENGTH, operations)
     least = mesh_for_length(crystal, _DENSITY_LENGTH, operations)
     a, b, c = (n * max(1, int(wanted / n + 0.7)) for n, wanted in zip(kmesh, least, strict=True))
-    return replace(settings, kmesh=kmesh, density_kmesh=settings.density_kmesh or (a, b, c))
+    return replace(numerics, kmesh=kmesh, density_kmesh=numerics.density_kmesh or (a, b, c))
 
 
 def make_problem(
-    crystal: Crystal,
-    settings: Settings,
-    cutoffs: Cutoffs | None = None,
-    division: Division | None = None,
-    spatial_group: list[Operation] | None = None,
-    offsets: OffsetPoints | None = None,
+    crystal: Crystal, settings: Settings, stored: Choices | None = None
+) -> CycleProblem:
+    method, numerics = settings.method, resolve_meshes(crystal, settings.numerics)
+    assert numerics.kmesh and numerics.density_kmesh
+    cutoffs, division, spin, whole, offsets = stored or Choices()
+    whole = whole or space_group(crystal)
+    group = keeping_mesh(keeping_mesh(whole, numerics.kmesh), numerics.density_kmesh)
+    spatial = group if numerics.symmetry else group[:1]
+    cell = make_cell(crystal, cutoffs or numerics.cutoffs, method.xc, spatial, division, spin)
+    problem = _sampled(numerics, cell, group, offsets)
+    shapes = numerics.density_kmesh, mesh_for_length(crystal, _COARSE_LENGTH, whole)
+    fine, coarse = (reduce_mesh(shape, problem.mesh.operations) for shape in shapes)
+    return CycleProblem(**vars(problem), method=method, density_mesh=fine, coarse_mesh=coarse)
+
+
+def _sampled(
+    numerics: Numerics, cell: Cell, group: list[Operation], offsets: OffsetPoints | None
 ) -> Problem:
-    """A stored run gives all that it has chosen; for a new one the rules choose."""
-    assert settings.kmesh and settings.density_kmesh, "resolve_meshes comes first"
-    spatial_group = spatial_group or space_group(crystal)
-    group = keeping_mesh(keeping_mesh(spatial_group, settings.kmesh), settings.density_kmesh)
-    # The offset points follow the true symmetry even when the sums do not use it.
-    offsets = offsets or offset_points(crystal, settings.kmesh, group)
-    spatial = group if settings.symmetry else group[:1]
-    operations = with_time_reversal(spatial) if settings.symmetry else spatial
-    mesh = reduce_mesh(settings.kmesh, operations)
+    assert numerics.kmesh
+    offsets = offsets or offset_points(cell.crystal, numerics.kmesh, group)
+    operations = with_time_reversal(group) if numerics.symmetry else group[:1]
+    mesh = reduce_mesh(numerics.kmesh, operations)
     conjugation = find_conjugation(operations, mesh.points_jx)
 
-    transfers = []
-    for qpoint in mesh.kpoints_kx:
-        target_j = mesh.index(mesh.points_jx + qpoint)
-        reduced = reduce_mesh(mesh.shape, little_group(operations, qpoint))
+    qpoints, kpoints_kx = [], mesh.kpoints_kx
+    for vector in mesh.kpoints_kx:
+        target_j = mesh.index(mesh.points_jx + vector)
+        reduced = reduce_mesh(mesh.shape, little_group(operations, vector))
         upper_j, turn_j = mesh.parent_j[target_j], mesh.operation_j[target_j]
-        transfers.append(Transfer(qpoint, reduced, upper_j, turn_j, False, conjugation))
-    kpoints_kx = mesh.kpoints_kx
-    for qpoint in offsets.qpoints_ox:
-        reduced = reduce_mesh(mesh.shape, little_group(operations, qpoint))
+        qpoints.append(QPoint(vector, reduced, upper_j, turn_j, False, conjugation))
+    for vector in offsets.qpoints_ox:
+        reduced = reduce_mesh(mesh.shape, little_group(operations, vector))
         upper_j, turn_j = len(kpoints_kx) + reduced.parent_j, np.zeros(len(mesh), int)
-        transfers.append(
-            Transfer(qpoint, reduced, upper_j, turn_j, True, fixing(conjugation, qpoint))
-        )
-        kpoints_kx = np.concatenate([kpoints_kx, reduced.kpoints_kx + qpoint])
-
-    return Problem(
-        settings=settings,
-        cell=make_cell(
-            crystal, cutoffs or PRESETS[settings.accuracy], settings.xc, spatial, division
-        ),
-        mesh=mesh,
-        density_mesh=reduce_mesh(settings.density_kmesh, operations),
-        coarse_mesh=reduce_mesh(
-            mesh_for_length(crystal, _COARSE_LENGTH, spatial_group), operations
-        ),
-        tetrahedra=tetrahedra(crystal.reciprocal, mesh.shape),
-        offsets=offsets,
-        transfers=transfers,
-        kpoints_kx=kpoints_kx,
-        conjugation=conjugation,
-    )
+        qpoints.append(QPoint(vector, reduced, upper_j, turn_j, True, fixing(conjugation, vector)))
+        kpoints_kx = np.concatenate([kpoints_kx, reduced.kpoints_kx + vector])
+    pieces = tetrahedra(cell.crystal.reciprocal, mesh.shape)
+    return Problem(numerics, cell, group, mesh, pieces, offsets, qpoints, kpoints_kx, conjugation)

@@ -13,6 +13,7 @@ from dask.task_spec import List, Task, TaskRef
 
 from qsgw_dask.device import resident
 from qsgw_dask.dft.basis import Basis
+from qsgw_dask.dft.field import Field
 from qsgw_dask.dft.model import Operator
 from qsgw_dask.dft.states import States
 from qsgw_dask.dft.waves import Waves
@@ -93,7 +94,7 @@ def _sum(*parts: Any) -> Any:
         return {key: _sum(*(part[key] for part in parts if key in part)) for key in keys}
     if isinstance(parts[0], Operator):
         spheres = tuple(map(sum, zip(*(each.spheres for each in parts), strict=True)))
-        return Operator(spheres, _sum(*(each.table_st for each in parts)))  # type: ignore[arg-type]
+        return Operator(spheres, _sum(*(each.table_sd for each in parts)))  # type: ignore[arg-type]
     return sum(parts[1:], parts[0])
 
 
@@ -102,5 +103,5 @@ def _size_of_fields(value: Any) -> int:
 
 
 # The scheduler moves a task to its data only if it knows how large the data is.
-for _type in (Basis, CoulombTables, Operator, SortedWeights, States, Waves):
+for _type in (Basis, CoulombTables, Field, Operator, SortedWeights, States, Waves):
     sizeof.register(_type, _size_of_fields)

@@ -1,6 +1,6 @@
 """Z = ⟨M ψ_n^k|ψ_t^(k+q)⟩, the product of two states in the mixed basis (Eq. 8)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -83,11 +83,20 @@ class _Sphere:
 
 
 class Projection(NamedTuple):
-    """Functions as `project` takes them, for how many bands t, and whether on tensor cores."""
+    """Functions as `project` takes them, for how many bands t, and whether on tensor cores.
+
+    A `head`, as the first function, never is: it is of order q, and the difference of terms of
+    order one.
+    """
 
     conjugate_im: Array
     bands: int
     tensor: bool = False
+    head: bool = False
+
+
+# Z[n, t, μ] of one pair of wave vectors: in each of these projections, for these bands t.
+MatrixElements = Callable[[Sequence[Projection], slice], list[Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,10 +139,15 @@ class PairProducts:
         ]
         parts, device = -(-bands // size), "cpu" if xp is np else "gpu"
         edges = {min(bands, aligned(bands * part // parts, device)) for part in range(parts + 1)}
+        rounded = all(each.tensor and not each.head for each in projections)
         for start, stop in pairwise(sorted(edges)):
-            z_int = self.block(slice(start, stop), others, all(x.tensor for x in projections))
-            for (conjugate_im, count, tensor), z_ntm in zip(projections, results, strict=True):
+            z_int = self.block(slice(start, stop), others, rounded)
+            for (conjugate_im, count, tensor, head), z_ntm in zip(
+                projections, results, strict=True
+            ):
                 project(z_int[:, :, :count], conjugate_im, z_ntm[start:stop], tensor)
+                if tensor and head:
+                    z_ntm[start:stop, :, :1] = project(z_int[:, :, :count], conjugate_im[:, :1])
         return results
 
 

@@ -1,27 +1,36 @@
-"""Im Π as a weighted sum of pair products (Eq. 15), and W from Π (Eq. 19).
-
-Everything is in functions scaled by √v, so that ε = 1 − Π and Wc = ε⁻¹ − 1.
-"""
+"""The spectral function Im χ0 (the paper's Im Π) as a weighted sum of pair products (Eq. 15)."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 
+from qsgw_dask.batching import chunks
 from qsgw_dask.device.backend import (
     Array,
     add_gram,
     array_namespace,
-    checked_solvers,
-    eigh,
+    from_upper,
     matmul,
-    resolvents,
     take_rows,
 )
-from qsgw_dask.products.weights import LONGEST_RUN, BlockWeights, Weights
+from qsgw_dask.products.matrix_elements import MatrixElements, Projection
+from qsgw_dask.products.weights import LONGEST_RUN, BlockWeights, SortedWeights, Weights
 
 _NEGLIGIBLE = 1e-9
+_ELEMENTS_AT_ONCE = 2**21
+
+
+class TransitionWeights(NamedTuple):
+    """For the transitions from the `lowest` bands: the roots of their weights, and for the optics
+    of a metal further factors on the head."""
+
+    lowest: int
+    amplitudes: SortedWeights
+    heads: SortedWeights | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +57,55 @@ def amplitudes(weight_ntj: np.ndarray, first: int = 0) -> Weights:
     return Weights(n_x, first + t_x, j_x, np.sqrt(weight_ntj[n_x, t_x, j_x]))
 
 
-def add_spectrum(
-    spectrum_jmm: Array, blocks: Sequence[Transitions], first: int = 0, tensor: bool = False
+def im_chi0(
+    pairs: Iterable[tuple[MatrixElements, TransitionWeights]],
+    modes: Projection,
+    bins: int,
+    rows: slice = slice(0, None),
+    room: int = 0,
+) -> Array:
+    """These rows of Im χ0[j, μ, ν] = Σ_{k,n,t} w[n, t, j] Z[n, t, μ] Z*[n, t, ν].
+
+    Up to `room` transitions wait for others, which makes the product of each bin longer.
+    """
+    model_im, waiting = modes.conjugate_im, []
+    shape = bins, len(range(model_im.shape[1])[rows]), model_im.shape[1]
+    total_jmm = array_namespace(model_im).zeros(shape, dtype=model_im.dtype)
+    for z, (_, weights, heads) in pairs:
+        factors = repeat(None) if heads is None else (x.weight_x for x in heads.like(model_im))
+        for bands, own, head_x in zip(
+            weights.blocks, weights.like(model_im), factors, strict=False
+        ):
+            [z_ntm] = z([modes._replace(bands=bands.stop - bands.start)], bands)
+            waiting.append(Transitions(z_ntm.reshape(-1, shape[2]), own, head_x))
+            del z_ntm
+            if sum(len(each.z_pm) for each in waiting) >= room:
+                add_im_chi0(total_jmm, waiting, rows.start, modes.tensor)
+                waiting.clear()
+        del z
+    add_im_chi0(total_jmm, waiting, rows.start, modes.tensor)
+    return total_jmm
+
+
+def completed(im_chi0_jmm: Array, modes: int) -> Array:
+    """Without its padding. If it has all rows, only its upper triangles were summed."""
+    if im_chi0_jmm.shape[1] < im_chi0_jmm.shape[2]:
+        return im_chi0_jmm[:, :, :modes]
+    upper_jmm = im_chi0_jmm[:, :modes, :modes]
+    whole_jmm = array_namespace(upper_jmm).empty(upper_jmm.shape, dtype=upper_jmm.dtype)
+    for bins in chunks(len(upper_jmm), max(1, _ELEMENTS_AT_ONCE // modes**2)):
+        whole_jmm[bins] = from_upper(upper_jmm[bins])
+    return whole_jmm
+
+
+def add_im_chi0(
+    im_chi0_jmm: Array, blocks: Sequence[Transitions], first: int = 0, tensor: bool = False
 ) -> None:
     """Add Σ_p w[p, j] Z[p, μ] Z*[p, ν] to each bin j, whose rows are the μ from `first` on.
 
     If the bins hold all rows, only their upper triangles are added to.
     """
-    height, modes = spectrum_jmm.shape[1:]
+    height, modes = im_chi0_jmm.shape[1:]
     bins = defaultdict(list)
     for block in blocks:
         for j, entries in block.amplitudes.runs():
@@ -63,10 +113,10 @@ def add_spectrum(
     for j, members in bins.items():
         for part_pm in _joined(block.weighted(entries) for block, entries in members):
             if height == modes:
-                add_gram(spectrum_jmm[j], part_pm, tensor)
+                add_gram(im_chi0_jmm[j], part_pm, tensor)
             else:
                 rows_mp = part_pm[:, first : first + height].T
-                spectrum_jmm[j] += matmul(rows_mp, part_pm.conj(), tensor=tensor)
+                im_chi0_jmm[j] += matmul(rows_mp, part_pm.conj(), tensor=tensor)
 
 
 def _joined(parts: Iterable[Array]) -> Iterator[Array]:
@@ -93,53 +143,3 @@ def head_factors(transition_x: np.ndarray, node_x: np.ndarray, q: float) -> np.n
     """
     floor = (2 * q) ** 2
     return np.sqrt((transition_x**2 + floor) / (node_x**2 + floor))
-
-
-def screened_interaction(polarisation_wmm: Array) -> Array:
-    """Wc at each frequency; the inversion is in double precision whatever the input."""
-    xp = array_namespace(polarisation_wmm)
-    identity = xp.eye(polarisation_wmm.shape[-1], dtype=xp.complex128)
-    screened_wmm = xp.empty_like(polarisation_wmm)
-    for w, inverse_mm in enumerate(resolvents(polarisation_wmm)):
-        inverse_mm -= identity
-        screened_wmm[w] = inverse_mm
-    return screened_wmm
-
-
-def packed_hermitian(screened_wmm: Array) -> Array:
-    """The Hermitian part H of each matrix, in half the memory: as the real matrix Re H + Im H."""
-    real_wmm, imaginary_wmm = screened_wmm.real, screened_wmm.imag
-    return (real_wmm + imaginary_wmm + (real_wmm - imaginary_wmm).swapaxes(1, 2)) / 2
-
-
-def unpacked_hermitian(packed_wmm: Array) -> Array:
-    return (0.5 + 0.5j) * packed_wmm + (0.5 - 0.5j) * packed_wmm.swapaxes(1, 2)
-
-
-def macroscopic_dielectric(polarisation_wmm: Array) -> Array:
-    """ε with and without local fields, as [2, w], at a small q; function 0 is exp(iq·r)."""
-    xp = array_namespace(polarisation_wmm)
-    identity = xp.eye(polarisation_wmm.shape[-1], dtype=xp.complex128)
-    with checked_solvers(polarisation_wmm):
-        inverse_w = xp.stack(
-            [xp.linalg.solve(identity - each, identity[0])[0] for each in polarisation_wmm]
-        )
-    return xp.stack([1 / inverse_w, 1 - xp.astype(polarisation_wmm[:, 0, 0], xp.complex128)])
-
-
-def mode_weights(transition_p: np.ndarray) -> np.ndarray:
-    """What a transition of this energy counts towards the choice of screening modes.
-
-    It is −Π with 1 Ha added to every transition energy, so that the high transitions, which matter
-    for Σc and little for the static ε, get their modes too.
-    """
-    return 2 / (transition_p + 1.0)
-
-
-def screening_modes(strength_mm: Array, tolerance: float) -> Array:
-    """The eigenvectors of `strength` above the tolerance, strongest first, in whole multiplets."""
-    strength_m, vectors = eigh(-strength_mm)
-    count = max(1, int(np.count_nonzero(-strength_m > tolerance)))
-    while count < len(strength_m) and strength_m[count] / strength_m[count - 1] > 0.998:
-        count += 1
-    return vectors[:, :count]

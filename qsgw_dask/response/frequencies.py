@@ -1,5 +1,6 @@
 """The frequency meshes, and the Hilbert transform from Im Π to Π (Eq. 18)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,10 @@ class Frequencies:
     @property
     def points_w(self) -> np.ndarray:
         return np.append(1j * self.imaginary_w, self.real_w * (1 + 1j * self.damping))
+
+
+# From the cut-offs, the largest transition energy, and the largest pole that Σc meets.
+FrequencyRule = Callable[[Cutoffs, float, float], Frequencies]
 
 
 def make_frequencies(
@@ -90,11 +95,23 @@ def hilbert_matrix(nodes_j: np.ndarray, points_w: np.ndarray, positive: bool = F
     return np.linalg.solve(overlap_jj, kernel_wj.T).T
 
 
-def hilbert_transform(spectrum_jmm: Array, kernel_wj: Array) -> Array:
-    xp = array_namespace(spectrum_jmm)
-    flat_jx = xp.reshape(spectrum_jmm, (spectrum_jmm.shape[0], -1))
+def hilbert_factors(frequencies: Frequencies, count: int) -> tuple[np.ndarray | None, np.ndarray]:
+    """The Hilbert transform, as a factor before the sum over transitions and one after it.
+
+    The static Π alone needs no bins: each transition enters once, with a positive weight.
+    """
+    points_w = frequencies.points_w[:count]
+    kernel_wj = hilbert_matrix(frequencies.nodes_j, points_w, frequencies.positive)
+    if count == 1 and np.all(kernel_wj.real < 0):
+        return -kernel_wj.real.T, np.array([[-1 + 0j]])
+    return None, kernel_wj
+
+
+def hilbert_transform(im_chi0_jmm: Array, kernel_wj: Array) -> Array:
+    xp = array_namespace(im_chi0_jmm)
+    flat_jx = xp.reshape(im_chi0_jmm, (im_chi0_jmm.shape[0], -1))
     if flat_jx.dtype == kernel_wj.dtype:
         result_wx = kernel_wj @ flat_jx
     else:
         result_wx = xp.ascontiguousarray(real_matmul(flat_jx.T, kernel_wj.T).T)
-    return xp.reshape(result_wx, (-1, *spectrum_jmm.shape[1:]))
+    return xp.reshape(result_wx, (-1, *im_chi0_jmm.shape[1:]))

@@ -26,6 +26,29 @@ class OffsetPoints:
     tensor_oxx: np.ndarray
 
 
+@dataclass(frozen=True)
+class HeadWeights:
+    """What the microcell around q = 0 adds to the mesh sums of the heads of v and of W."""
+
+    bare: float
+    screened: float
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """W near q = 0, as ε[offset point, with and without local fields, frequency]."""
+
+    crystal: Crystal
+    shape: Shape
+    points: OffsetPoints
+    dielectric_oxw: np.ndarray
+
+    def weights(self, w: int = 0) -> HeadWeights:
+        """At one frequency on the imaginary axis."""
+        tensors = np.eye(3), dielectric_tensor(self.points, self.dielectric_oxw[:, 0, w].real)
+        return HeadWeights(*(head_weight(self.crystal, self.shape, each) for each in tensors))
+
+
 def offset_points(crystal: Crystal, shape: Shape, operations: Sequence[Operation]) -> OffsetPoints:
     """Points along the shortest steps of the mesh, in whole shells, until they determine L."""
     step = reduced_steps(crystal.reciprocal, shape)

@@ -7,52 +7,52 @@ from qsgw_dask.dft.multiplets import share_in_multiplets
 
 
 def transition_weights(
-    lower_tcn: np.ndarray,
-    upper_tcn: np.ndarray,
+    lower_hcn: np.ndarray,
+    upper_hcn: np.ndarray,
     lower_n: np.ndarray,
     upper_t: np.ndarray,
     first_upper: int,
-    weights_t: np.ndarray,
+    weights_h: np.ndarray,
     nodes_j: np.ndarray,
 ) -> np.ndarray:
     """w[n, t, j]: the share of k's microcell in which band n is full and band t at k + q is empty,
     with the transition energy weighted by the triangle on inner node j.
 
     All energies count from the Fermi level. `lower_n` and `upper_t` are whole multiplets at k and
-    k + q, the latter from band `first_upper` on. `lower_tcn` and `upper_tcn` hold the lowest bands
+    k + q, the latter from band `first_upper` on. `lower_hcn` and `upper_hcn` hold the lowest bands
     at the corners of each tetrahedron; higher ones cross too often to be followed, and are flat.
     """
     weight_ntj = _weights(
-        _followed(lower_tcn, lower_n),
-        _followed(upper_tcn[..., first_upper:], upper_t),
-        weights_t,
+        _followed(lower_hcn, lower_n),
+        _followed(upper_hcn[..., first_upper:], upper_t),
+        weights_h,
         nodes_j,
     )[..., 1:-1]
     return share_in_multiplets(share_in_multiplets(weight_ntj, lower_n, 0), upper_t, 1)
 
 
-def _followed(corners_tcn: np.ndarray, own_n: np.ndarray) -> np.ndarray:
-    result_ntc = np.empty((len(own_n), *corners_tcn.shape[:2]))
-    result_ntc[:] = own_n[:, None, None]
-    result_ntc[: corners_tcn.shape[2]] = corners_tcn.transpose(2, 0, 1)[: len(own_n)]
-    return result_ntc
+def _followed(corners_hcn: np.ndarray, own_n: np.ndarray) -> np.ndarray:
+    result_nhc = np.empty((len(own_n), *corners_hcn.shape[:2]))
+    result_nhc[:] = own_n[:, None, None]
+    result_nhc[: corners_hcn.shape[2]] = corners_hcn.transpose(2, 0, 1)[: len(own_n)]
+    return result_nhc
 
 
 @compiled
 def _weights(
-    lower_ntc: np.ndarray, upper_ntc: np.ndarray, weights_t: np.ndarray, nodes_j: np.ndarray
+    lower_nhc: np.ndarray, upper_nhc: np.ndarray, weights_h: np.ndarray, nodes_j: np.ndarray
 ) -> np.ndarray:
-    result_ntj = np.zeros((len(lower_ntc), len(upper_ntc), len(nodes_j)))
+    result_ntj = np.zeros((len(lower_nhc), len(upper_nhc), len(nodes_j)))
     # Pieces of a tetrahedron: [piece, corner, (ε_n, −ε_t)], and their volumes.
     pieces, volumes = np.empty((13, 4, 2)), np.empty(13)
-    for n in range(len(lower_ntc)):
-        for m in range(len(upper_ntc)):
-            for t in range(len(weights_t)):
+    for n in range(len(lower_nhc)):
+        for m in range(len(upper_nhc)):
+            for h in range(len(weights_h)):
                 allowed = 0
                 for c in range(4):
-                    pieces[0, c, 0], pieces[0, c, 1] = lower_ntc[n, t, c], -upper_ntc[m, t, c]
+                    pieces[0, c, 0], pieces[0, c, 1] = lower_nhc[n, h, c], -upper_nhc[m, h, c]
                     allowed += (pieces[0, c, 0] < 0) + (pieces[0, c, 1] < 0)
-                volumes[0] = weights_t[t]
+                volumes[0] = weights_h[h]
                 first, end = 0, 1
                 if allowed < 8:
                     first = end = _clip(pieces, volumes, 0, 0, 1)

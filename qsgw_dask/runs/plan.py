@@ -10,13 +10,15 @@ from threadpoolctl import threadpool_limits
 
 from qsgw_dask.device.backend import gemm_rate
 from qsgw_dask.io.inputs import Source, load_input
-from qsgw_dask.methods.problem import Problem, make_problem, resolve_meshes
+from qsgw_dask.methods.problem import Problem, make_problem
+from qsgw_dask.methods.sizes import Sizes
 from qsgw_dask.parallel.clusters.connection import is_local, planned_resources
 from qsgw_dask.parallel.planning.blocks import Blocks
-from qsgw_dask.parallel.planning.costs import Sizes, estimate_sizes, operation_counts
+from qsgw_dask.parallel.planning.costs import operation_counts
 from qsgw_dask.parallel.planning.footprint import footprint_of
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
-from qsgw_dask.settings import PHYSICS
+from qsgw_dask.settings import physics
 
 _GEMM_SIZE = 600
 # Shares of the GEMM rate, and times besides the counted arithmetic, as benchmarks/ finds them.
@@ -34,43 +36,44 @@ _TYPICAL_ITERATIONS = 8  # of a run that goes on until it converges
 def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
     """Plain numbers, text and lists, in bytes and seconds. A job that cannot fit is refused."""
     crystal, settings, notices = load_input(source, options)
-    settings = resolve_meshes(crystal, settings)
-    problem = make_problem(crystal, settings)
-    workers, memory = planned_resources(settings)
-    if settings.scheduler is not None:
+    problem, resources = make_problem(crystal, settings), settings.resources
+    job, (workers, memory) = Job.of(problem, settings), planned_resources(resources)
+    if resources.scheduler is not None:
         notices.append("the scheduler is not asked; describe it with --workers and --memory")
-    if settings.device == "gpu":
+    if resources.device == "gpu":
         notices.append(
             "no GPU is asked: give its memory as --memory; the time is that of this machine's cores"
         )
         cores = CPU_COUNT
     else:
-        cores = min(workers, CPU_COUNT) if is_local(settings, None) else workers
-    sizes, blocks = estimate_sizes(problem), plan_blocks(problem, workers, memory)
+        cores = min(workers, CPU_COUNT) if is_local(resources, None) else workers
+    sizes, blocks = job.sizes, plan_blocks(job, workers, memory)
     iterations = _TYPICAL_ITERATIONS if settings.iterations is None else settings.iterations
     with threadpool_limits(1):
-        rates = {each: gemm_rate(each, _GEMM_SIZE) for each in {problem.dtype, np.complex128}}
-    physics = {name: getattr(settings, name) for name in PHYSICS}
+        rates = {
+            each: gemm_rate(each, _GEMM_SIZE) for each in {problem.numerics.dtype, np.complex128}
+        }
     return {
         "formula": crystal.formula(),
-        "settings": {name: list(x) if isinstance(x, tuple) else x for name, x in physics.items()},
+        "settings": physics(problem.method, problem.numerics),
         "sizes": _paper_sizes(problem, sizes),
         "blocks": asdict(blocks),
         "workers": workers,
         "memory": round(memory),
-        "peak_memory": math.ceil(
-            footprint_of(problem, sizes).peak(blocks, memory) + blocks.resident
-        ),
-        "disk": _disk(problem, sizes, blocks, iterations),
+        "peak_memory": math.ceil(footprint_of(job).peak(blocks, memory) + blocks.resident),
+        "disk": _disk(job, blocks, iterations),
         "iterations": iterations,
-        "gemm_rate": rates[problem.dtype],
+        "gemm_rate": rates[problem.numerics.dtype],
         "seconds": _seconds(problem, sizes, rates, cores, iterations),
         "notices": notices,
     }
 
 
 def _paper_sizes(problem: Problem, sizes: Sizes) -> dict[str, int]:
-    item, imaginary = np.dtype(problem.dtype).itemsize, problem.cell.cutoffs.imaginary_points
+    item, imaginary = (
+        np.dtype(problem.numerics.dtype).itemsize,
+        problem.cell.cutoffs.imaginary_points,
+    )
     counts = {
         "n_spin": problem.cell.spins,
         "n_IBZ": problem.irreducible,
@@ -89,9 +92,10 @@ def _paper_sizes(problem: Problem, sizes: Sizes) -> dict[str, int]:
     return {name: int(count) for name, count in counts.items()}
 
 
-def _disk(problem: Problem, sizes: Sizes, blocks: Blocks, iterations: int) -> int:
+def _disk(job: Job, blocks: Blocks, iterations: int) -> int:
     """The store at its largest, which is during the last iteration."""
-    cell, keep, item = problem.cell, problem.settings.keep, np.dtype(problem.dtype).itemsize
+    problem, sizes, keep = job.problem, job.sizes, job.keep
+    cell, item = problem.cell, np.dtype(problem.numerics.dtype).itemsize
     radial = sum(len(each.mesh) for each in cell.species_a)
     density = cell.spins * (
         8 * (cell.cutoffs.lmax + 1) ** 2 * radial + 16 * len(cell.grid.length_g)
@@ -101,15 +105,15 @@ def _disk(problem: Problem, sizes: Sizes, blocks: Blocks, iterations: int) -> in
         return int(total)
     orbitals = sizes.bands - cell.crystal.volume * cell.apw_cutoff**3 / (6 * np.pi**2)
     total += iterations * 2 * 16 * cell.spins * problem.irreducible * orbitals**2
-    functions = sizes.products + (0 if problem.settings.exact else sizes.modes)
-    total += 16 * len(problem.transfers) * sizes.products * functions
+    functions = sizes.products + sizes.modes * problem.numerics.screening_modes
+    total += 16 * len(problem.qpoints) * sizes.products * functions
     # Unless they are kept, W is stored as its Hermitian part, and Π only if no task can hold it.
     passing = {"pi": blocks.modes < sizes.modes, "w": 0.5}
     copies = sum(iterations if name in keep else share for name, share in passing.items())
     total += copies * item * problem.irreducible * sizes.frequencies * sizes.modes**2
     total += 32 * cell.spins * (problem.irreducible * sizes.quasiparticles) ** 2
     if "z" in keep:
-        pairs = cell.spins * sum(len(each.reduced.irreducible_k) for each in problem.transfers)
+        pairs = cell.spins * sum(len(each.reduced.irreducible_k) for each in problem.qpoints)
         states = (sizes.quasiparticles + sizes.occupied) * sizes.bands
         total += iterations * item * pairs * states * sizes.modes
     return math.ceil(total)
@@ -120,10 +124,12 @@ def _seconds(
 ) -> dict[str, float]:
     """`product_bases` are made once, on the way to the first iteration."""
     counts = operation_counts(problem, sizes)
-    gw = cores * _GW_EFFICIENCY * rates[problem.dtype]
-    own, double = (cores * _OTHER_EFFICIENCY * rates[x] for x in (problem.dtype, np.complex128))
-    density_points = len(problem.density_mesh.irreducible_k) * problem.cell.spins
-    pairs = problem.cell.spins * sum(len(x.reduced.irreducible_k) for x in problem.transfers)
+    gw = cores * _GW_EFFICIENCY * rates[problem.numerics.dtype]
+    own, double = (
+        cores * _OTHER_EFFICIENCY * rates[x] for x in (problem.numerics.dtype, np.complex128)
+    )
+    density_points = problem.density_points * problem.cell.spins
+    pairs = problem.cell.spins * sum(len(x.reduced.irreducible_k) for x in problem.qpoints)
     step = counts["density_step"] / own + _STEP_SECONDS + density_points * _POINT_SECONDS / cores
     states = counts["states"] / own
     start = _STARTUP_SECONDS + counts["bases"] / double + _START_STEPS * step + states

@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Any
 from ase import Atoms
 
 from qsgw_dask.io.inputs import Source, load_input
-from qsgw_dask.io.store.checked import CheckedStore
 from qsgw_dask.io.store.migration import migrate
 from qsgw_dask.io.store.restore import (
     check_same_physics,
     description,
-    has_reference,
     stored_problem,
 )
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import Problem, make_problem, resolve_meshes
+from qsgw_dask.methods.problem import CycleProblem, make_problem
+from qsgw_dask.methods.qsgw import StoppingRule
 from qsgw_dask.parallel.clusters.connection import (
     check_workers,
     cluster_resources,
@@ -26,13 +25,14 @@ from qsgw_dask.parallel.clusters.connection import (
     planned_resources,
 )
 from qsgw_dask.parallel.clusters.local import shield_workers
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.parallel.progress.monitor import Monitor
 from qsgw_dask.parallel.progress.performance import performance_report, report_path
 from qsgw_dask.parallel.runner import Runner
-from qsgw_dask.parallel.stages import Stages
-from qsgw_dask.runs.cycle import DEFAULT_LIMIT, TOLERANCE, cycle, is_finished
+from qsgw_dask.runs.cycle import cycle
+from qsgw_dask.runs.resuming import is_finished
 from qsgw_dask.runs.warm_start import read_source
 from qsgw_dask.settings import mesh_text
 
@@ -48,41 +48,42 @@ def run_cycle(
 ) -> tuple[Path, bool]:
     """The store, and whether it is done: converged, or at the number of iterations asked for."""
     crystal, settings, notices = load_input(source, options)
-    settings = resolve_meshes(crystal, settings)
-    report = report_path(settings.performance_report)
+    resources = settings.resources
+    report = report_path(resources.performance_report)
     name = (
         source.get_chemical_formula("metal", empirical=True)
         if isinstance(source, Atoms)
         else Path(source).stem
     )
     store = RunStore(Path(f"{name}.zarr" if out is None else out).absolute())
-    limit = DEFAULT_LIMIT if settings.iterations is None else settings.iterations
+    rule = StoppingRule() if settings.iterations is None else StoppingRule(settings.iterations)
     resuming = store.is_ours() and not settings.overwrite
     if resuming:
-        CheckedStore(store.path).check_hamiltonian()
         check_same_physics(store, crystal, settings)
         # Until then the store may lack its axes, or in format 1 the levels that confirm them.
-        resuming = bool(store.history) if store.format == 1 else has_reference(store)
-    problem = stored_problem(store, settings) if resuming else make_problem(crystal, settings)
-    start = None
+        resuming = (
+            bool(store.history) if store.format == 1 else "reference_fermi" in store.attributes()
+        )
+    problem = stored_problem(store) if resuming else make_problem(crystal, settings)
+    job, start = Job.of(problem, settings), None
     if settings.warm_start is not None and not (resuming and len(store.history) > 1):
         start = read_source(Path(settings.warm_start), problem, store.path)
-    if client is None and settings.scheduler is None and settings.device == "cpu":
-        plan_blocks(problem, *planned_resources(settings))
+    if client is None and resources.scheduler is None and resources.device == "cpu":
+        plan_blocks(job, *planned_resources(resources))
 
     with store.locked(), ExitStack() as stack:
         if resuming:
             migrate(store, problem)
-        if not (resuming and is_finished(store, limit)):
+        if not (resuming and is_finished(store, rule)):
             history = store.history if resuming else []
             formula = crystal.formula(empirical=True)
-            monitor = Monitor(formula, store.path, history, TOLERANCE, limit)
+            monitor = Monitor(formula, store.path, history, rule.tolerance, rule.limit)
             stack.enter_context(monitor.in_cell())
-            connected = stack.enter_context(connect(settings, client))
-            if is_local(settings, client):
+            connected = stack.enter_context(connect(resources, client))
+            if is_local(resources, client):
                 shield_workers(connected)
             check_workers(connected, store.path)
-            blocks = plan_blocks(problem, *cluster_resources(connected, settings))
+            blocks = plan_blocks(job, *cluster_resources(connected, resources))
             caption = f"qsgw run into {store.path}"
             stack.enter_context(performance_report(connected, report, caption, monitor))
             if not resuming:
@@ -90,15 +91,14 @@ def run_cycle(
             for notice in (*notices, *_overview(problem, store)):
                 monitor.notice(notice)
             stack.enter_context(monitor.on_dashboard(connected))
-            stages = Stages(Runner(connected, monitor), problem, blocks, store)
-            for summary in cycle(stages, limit, start):
+            for summary in cycle(store, Runner(connected, monitor), job, blocks, rule, start):
                 monitor.finish_iteration(summary)
         elif report is not None:
             notify("There is nothing left to run, so no performance report is written")
     return store.path, store.history[-1]["converged"] or settings.iterations is not None
 
 
-def _overview(problem: Problem, store: RunStore) -> list[str]:
+def _overview(problem: CycleProblem, store: RunStore) -> list[str]:
     meshes = (mesh_text(each.shape) for each in (problem.mesh, problem.density_mesh))
     lines = ["Σ mesh {}, density mesh {}".format(*meshes)]
     if store.history:

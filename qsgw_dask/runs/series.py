@@ -33,10 +33,11 @@ def run_series(
 ) -> Iterator[Path]:
     """The stores: the first mesh, the same with the neighbouring preset, and the finer meshes."""
     crystal, settings, _ = load_input(source, options)
-    first = resolve_meshes(crystal, settings).kmesh
+    first = resolve_meshes(crystal, settings.numerics).kmesh
+    own_accuracy = settings.numerics.accuracy
     assert first is not None
     presets = list(PRESETS)
-    place = presets.index(settings.accuracy)
+    place = presets.index(own_accuracy)
     neighbour = presets[place + 1 if place + 1 < len(presets) else place - 1]
 
     def run(kmesh: Shape, accuracy: str, start: Path | None) -> Path:
@@ -44,7 +45,7 @@ def run_series(
         own = {"kmesh": kmesh, "accuracy": accuracy, "warm_start": start or settings.warm_start}
         return run_cycle(source, store, None, options | own)[0]
 
-    yield (latest := run(first, settings.accuracy, None))
+    yield (latest := run(first, own_accuracy, None))
     yield run(first, neighbour, latest)
     for kmesh in finer_meshes(crystal, first, meshes)[1:]:
-        yield (latest := run(kmesh, settings.accuracy, latest))
+        yield (latest := run(kmesh, own_accuracy, latest))

@@ -8,36 +8,39 @@ import numpy as np
 from qsgw_dask.dft.basis import Basis, make_basis, overlap_between
 from qsgw_dask.dft.model import Model, potential_change
 from qsgw_dask.errors import InputError
-from qsgw_dask.io.store.checked import CheckedStore
+from qsgw_dask.io.store.iterations import read_hamiltonian
 from qsgw_dask.io.store.levels import check_levels, gamma_levels
-from qsgw_dask.io.store.restore import Snapshot, other_structure, snapshot, stored_problem
+from qsgw_dask.io.store.restore import other_structure, stored_problem
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.problem import Problem
-from qsgw_dask.parallel.stages import Stages, model_of
+from qsgw_dask.methods.hamiltonian import Hamiltonian
+from qsgw_dask.methods.problem import CycleProblem, Problem
+from qsgw_dask.methods.qsgw import Update
+from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.parallel.tasks import constant, task
 from qsgw_dask.selfenergy.interpolation import (
-    Correction,
     LatticeCorrection,
+    OrbitalMatrices,
     interpolate,
     make_correction,
     to_lattice,
     to_orbitals,
     window_size,
 )
+from qsgw_dask.selfenergy.static import TERMS
 
 
 class Source(NamedTuple):
     store: RunStore
     iteration: int
-    state: Snapshot
+    hamiltonian: Hamiltonian
+    fraction: float
 
 
 def read_source(path: Path, problem: Problem, out: Path) -> Source:
     """The last iteration of the run in `path`, if `problem` can start from it."""
     if path.resolve() == out.resolve():
         raise InputError(f"warm_start and the output are both {path}; choose another output")
-    store = CheckedStore(path)
-    store.check_hamiltonian()
+    store = RunStore(path)
     if what := other_structure(store, problem.cell.crystal):
         raise InputError(f"cannot start from {path}: it holds a run with {what}")
     last = len(store.history) - 1
@@ -48,41 +51,40 @@ def read_source(path: Path, problem: Problem, out: Path) -> Source:
         # Another processor rounds the same rule in another way.
         if len(own.mesh) != len(other.mesh) or abs(own.radius - other.radius) > 1e-7:
             raise InputError(f"cannot start from {path}: its spheres have other radii")
-    return Source(store, last, snapshot(store, source, last))
+    return Source(store, last, read_hamiltonian(store, source, last), source.method.fraction)
 
 
-def borrowed_correction(stages: Stages, source: Source) -> Correction:
-    """Scaled to this run's fraction."""
-    problem = stages.problem
-    with stages.runner.stage("warm_start"):
-        state = constant("warm_start", source.state)
-        given = task("warm_start", _rebuilt, state)
+def borrowed_update(solver: Solver, problem: CycleProblem, source: Source) -> Update:
+    """Scaled to this run's fraction. It comes from no GW step, and so has no diagonals."""
+    with solver.runner.stage("warm_start"):
+        hamiltonian = constant("warm_start", source.hamiltonian)
+        given = task("warm_start", _rebuilt, hamiltonian)
         points = [
-            task("warm_start", _carried, given, stages.model, basis)
-            for basis in stages.bases[: problem.irreducible]
+            task("warm_start", _carried, given, solver.model, basis)
+            for basis in solver.bases[: problem.irreducible]
         ]
-        joined = task("ΔVxc", make_correction, points, problem.mesh.weights_k)
-        levels = task("warm_start", _levels, given, state)
-        correction, energy_skn = stages.runner.compute([joined, levels], points)
+        joined = task("ΔVxc", make_correction, problem.mesh, points)
+        levels = task("warm_start", _levels, given, hamiltonian)
+        found, energy_skn = solver.runner.compute([joined, levels], points)
     check_levels(source.store, source.iteration, energy_skn)
-    scale = problem.settings.fraction / source.state.problem.settings.fraction
-    return Correction(scale * correction.constant_s, scale * correction.matrix_skcc)
+    correction = problem.method.fraction / source.fraction * found
+    return Update(correction, correction, np.zeros((len(TERMS), *found.matrix_skcc.shape[:2], 1)))
 
 
-def _rebuilt(source: Snapshot) -> tuple[Model, LatticeCorrection]:
+def _rebuilt(source: Hamiltonian) -> tuple[Model, LatticeCorrection]:
     assert source.correction is not None
-    model = model_of(source.problem.cell, source.reference, source.reference_fermi)
-    return model, to_lattice(model, source.problem.mesh, source.correction)
+    model = source.model()
+    return model, to_lattice(model, source.correction)
 
 
-def _levels(given: tuple[Model, LatticeCorrection], source: Snapshot) -> np.ndarray:
+def _levels(given: tuple[Model, LatticeCorrection], source: Hamiltonian) -> np.ndarray:
     model, correction = given
     return gamma_levels(model, potential_change(model, source.density), correction)
 
 
 def _carried(
     given: tuple[Model, LatticeCorrection], model: Model, basis: Basis
-) -> list[tuple[np.ndarray, np.ndarray]]:
+) -> list[OrbitalMatrices]:
     """The constant needs no basis, so only the rest goes through the overlaps of the two."""
     (source, correction), count = given, window_size(model, basis)
     other = make_basis(source, basis.waves.kpoint)

@@ -10,9 +10,9 @@ states into the gap. So the identity is interpolated too. Its error is known at 
 state in which that error is large fades into the constant.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,8 @@ from qsgw_dask.device.backend import (
     to_device,
     to_host,
 )
-from qsgw_dask.dft.basis import Basis, make_basis
-from qsgw_dask.dft.model import Model
+from qsgw_dask.dft.basis import Basis, local_hamiltonian, make_basis
+from qsgw_dask.dft.model import Model, Operator
 
 _TAPER_START = 0.4
 # Directions in which the filtered orbitals have less norm than this fade into the constant.
@@ -41,26 +41,42 @@ _LARGEST_ERROR = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """ΔVxc on the irreducible points of the Σ mesh: a constant, and the rest between orbitals."""
+    """ΔVxc on the irreducible points of a mesh: a constant, and the rest between orbitals.
 
+    A Hamiltonian without one, such as that of the start, has None in its place.
+    """
+
+    mesh: Mesh
     constant_s: np.ndarray
     matrix_skcc: np.ndarray
+
+    def __rmul__(self, factor: float) -> "Correction":
+        return Correction(self.mesh, factor * self.constant_s, factor * self.matrix_skcc)
+
+    def __sub__(self, other: "Correction | None") -> "Correction":
+        return self if other is None else self.with_vector(self.vector() - other.vector())
 
     def vector(self) -> np.ndarray:
         return np.append(self.constant_s, self.matrix_skcc.ravel().view(float))
 
-    @classmethod
-    def of(cls, vector: np.ndarray, shape_sk: tuple[int, int]) -> "Correction":
-        """The inverse of `vector`, given the numbers of spins and points."""
-        constant_s, rest = np.split(vector, [shape_sk[0]])
-        matrix_skx = rest.view(complex).reshape(*shape_sk, -1)
-        return cls(constant_s, matrix_skx.reshape(*shape_sk, math.isqrt(matrix_skx.shape[2]), -1))
+    def with_vector(self, vector: np.ndarray) -> "Correction":
+        constant_s, rest = np.split(vector, [len(self.constant_s)])
+        return Correction(self.mesh, constant_s, rest.view(complex).reshape(self.matrix_skcc.shape))
+
+
+class OrbitalMatrices(NamedTuple):
+    """ΔVxc and the identity at one k and spin: between orbitals, and over the window's edge."""
+
+    difference_cc: np.ndarray
+    identity_cc: np.ndarray
+    edge_difference: float
+    edge_identity: float
 
 
 @dataclass(frozen=True, eq=False)
 class LatticeCorrection:
-    """ΔVxc between orbitals in the home cell and in each cell j of the supercell. The
-    last matrix of the axis s is that of the identity.
+    """ΔVxc between orbitals in the home cell and in each cell j of the supercell, and the
+    identity between the same.
 
     Entry x places the element `element_x` = (cell, atom, atom) at the lattice vector `shift_xx`,
     one of its nearest periodic images, with a weight that shares it among them.
@@ -68,19 +84,23 @@ class LatticeCorrection:
 
     constant_s: np.ndarray
     matrix_sjcc: np.ndarray
+    identity_jcc: np.ndarray
     atom_c: np.ndarray
     element_x: np.ndarray
     shift_xx: np.ndarray
     weight_x: np.ndarray
 
-    def orbital_matrices(self, kpoint: np.ndarray, device: str = "cpu") -> Array:
+    def orbital_matrices(self, kpoint: np.ndarray, device: str = "cpu") -> tuple[Array, Array]:
+        """ΔVxc as [spin, c, c], and the identity."""
         atoms = self.atom_c[-1] + 1
         phase_jaa = np.zeros((self.matrix_sjcc.shape[1], atoms, atoms), complex)
         phase_x = self.weight_x * np.exp(2j * np.pi * self.shift_xx @ kpoint)
         np.add.at(phase_jaa.reshape(-1), self.element_x, phase_x)
         atom_c, matrix_sjcc = placed(self.atom_c, device), placed(self.matrix_sjcc, device)
         phase_jcc = to_device(phase_jaa, device).take(atom_c, axis=1).take(atom_c, axis=2)
-        return array_namespace(phase_jcc).stack([(x * phase_jcc).sum(axis=0) for x in matrix_sjcc])
+        matrices_s = [(each * phase_jcc).sum(axis=0) for each in matrix_sjcc]
+        identity_cc = (placed(self.identity_jcc, device) * phase_jcc).sum(axis=0)
+        return array_namespace(phase_jcc).stack(matrices_s), identity_cc
 
 
 def window(model: Model, basis: Basis) -> np.ndarray:
@@ -97,29 +117,27 @@ def window_size(model: Model, basis: Basis) -> int:
 
 def to_orbitals(
     model: Model, basis: Basis, vectors_bn: np.ndarray, difference_nn: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """One k's [ΔVxc, identity] between orbitals, and the same two averaged at the window's edge."""
+) -> OrbitalMatrices:
     given = window(model, basis), vectors_bn, difference_nn
     window_b, vectors_bn, difference_nn = (to_device(each, basis.device) for each in given)
     overlap_cn = (placed(basis.overlap_cb, basis.device) * window_b) @ vectors_bn
     edge_nn = (vectors_bn.conj().T * window_b * (1 - window_b) ** 2) @ vectors_bn
-    matrices = (each @ overlap_cn.conj().T for each in (overlap_cn @ difference_nn, overlap_cn))
-    edges = (edge_nn.conj() * difference_nn).sum(), edge_nn.trace()
-    return np.array([to_host(each) for each in matrices]), np.real([complex(x) for x in edges])
-
-
-def make_correction(
-    points: Sequence[Sequence[tuple[np.ndarray, ...]]], weights_k: np.ndarray
-) -> Correction:
-    """Join the results [k][spin] of `to_orbitals`."""
-    matrices_skxcc, edge_skx = (
-        np.array([[spin[part] for spin in point] for point in points]).swapaxes(0, 1)
-        for part in range(2)
+    return OrbitalMatrices(
+        to_host(overlap_cn @ difference_nn @ overlap_cn.conj().T),
+        to_host(overlap_cn @ overlap_cn.conj().T),
+        complex((edge_nn.conj() * difference_nn).sum()).real,
+        complex(edge_nn.trace()).real,
     )
-    value_s, weight_s = np.einsum("skx,k->xs", edge_skx, weights_k)
-    constant_s = value_s / np.maximum(weight_s, 1e-12)
-    shift_skcc = constant_s[:, None, None, None] * matrices_skxcc[:, :, 1]
-    return Correction(constant_s, matrices_skxcc[:, :, 0] - shift_skcc)
+
+
+def make_correction(mesh: Mesh, points_ks: Sequence[Sequence[OrbitalMatrices]]) -> Correction:
+    difference_skcc, identity_skcc, value_sk, weight_sk = (
+        np.array([[spin[part] for spin in point] for point in points_ks]).swapaxes(0, 1)
+        for part in range(len(OrbitalMatrices._fields))
+    )
+    constant_s = value_sk @ mesh.weights_k / np.maximum(weight_sk @ mesh.weights_k, 1e-12)
+    rest_skcc = difference_skcc - constant_s[:, None, None, None] * identity_skcc
+    return Correction(mesh, constant_s, rest_skcc)
 
 
 def orbital_norms(model: Model, basis: Basis) -> np.ndarray:
@@ -128,36 +146,37 @@ def orbital_norms(model: Model, basis: Basis) -> np.ndarray:
     return to_host(filtered_cb @ filtered_cb.conj().T)
 
 
-def symmetrised(model: Model, mesh: Mesh, correction: Correction) -> Correction:
+def symmetrised(model: Model, correction: Correction) -> Correction:
     """The mean over each little group. Single precision splits multiplets by some μeV, which is
     as much as a band moves over the step of an effective mass."""
-    matrix_skcc = np.zeros_like(correction.matrix_skcc)
+    mesh, matrix_skcc = correction.mesh, np.zeros_like(correction.matrix_skcc)
     for spin, k in np.ndindex(matrix_skcc.shape[:2]):
         kpoint, matrix_cc = mesh.kpoints_kx[k], correction.matrix_skcc[spin, k]
         group = little_group(mesh.operations, kpoint)
         for operation in group:
             matrix_skcc[spin, k] += _turned(model, matrix_cc, kpoint, operation) / len(group)
-    return Correction(correction.constant_s, matrix_skcc)
+    return replace(correction, matrix_skcc=matrix_skcc)
 
 
 def to_lattice(
-    model: Model, mesh: Mesh, correction: Correction, norms_k: Sequence[np.ndarray] = ()
+    model: Model, correction: Correction, norms_k: Sequence[np.ndarray] = ()
 ) -> LatticeCorrection:
     """Unfold to the whole mesh and transform to the Wigner-Seitz supercell.
 
     `norms_k` saves finding the `orbital_norms` of the irreducible points again.
     """
-    crystal, orbitals = model.cell.crystal, model.orbitals
+    crystal, orbitals, mesh = model.cell.crystal, model.orbitals, correction.mesh
     norms_k = norms_k or [orbital_norms(model, make_basis(model, k)) for k in mesh.kpoints_kx]
-    unfolded = []
-    for parent, number in zip(mesh.parent_j, mesh.operation_j, strict=True):
-        kpoint, operation = mesh.kpoints_kx[parent], mesh.operations[number]
-        matrix_scc = [*correction.matrix_skcc[:, parent], norms_k[parent]]
-        unfolded.append([_turned(model, each, kpoint, operation) for each in matrix_scc])
     cells_jx = mesh_steps(mesh.shape)
     transform_jj = np.exp(-2j * np.pi * cells_jx @ mesh.points_jx.T) / len(mesh)
-    # Time reversal makes the real-space matrix real.
-    matrix_sjcc = np.tensordot(transform_jj, np.array(unfolded), 1).real.swapaxes(0, 1).copy()
+
+    def transformed(matrix_kcc: Sequence[np.ndarray]) -> np.ndarray:
+        unfolded_jcc = [
+            _turned(model, matrix_kcc[k], mesh.kpoints_kx[k], mesh.operations[number])
+            for k, number in zip(mesh.parent_j, mesh.operation_j, strict=True)
+        ]
+        # Time reversal makes the real-space matrix real.
+        return np.tensordot(transform_jj, np.array(unfolded_jcc), 1).real.copy()
 
     offset_aax = crystal.fractions_ax[None] - crystal.fractions_ax[:, None]
     offset_px = np.tile(offset_aax.reshape(-1, 3), (len(mesh), 1))
@@ -167,7 +186,8 @@ def to_lattice(
     shift_xx = images_pix[element_x, image_x] @ np.linalg.inv(crystal.lattice)
     return LatticeCorrection(
         correction.constant_s,
-        matrix_sjcc,
+        np.array([transformed(each) for each in correction.matrix_skcc]),
+        transformed(norms_k),
         np.repeat(np.arange(len(orbitals.atoms)), [len(each) for each in orbitals.atoms]),
         element_x,
         np.rint(shift_xx - offset_px[element_x]),
@@ -206,12 +226,18 @@ def from_orbitals(
     return result_sbb
 
 
-def interpolate(model: Model, basis: Basis, correction: LatticeCorrection | None) -> Array:
-    """ΔVxc as [spin, b, b], on the basis's device; the start has none."""
-    if correction is None:
-        return to_device(np.zeros((1, 1, 1)), basis.device)
-    matrix_scc = correction.orbital_matrices(basis.waves.kpoint, basis.device)
-    return from_orbitals(model, basis, correction.constant_s, matrix_scc[:-1], matrix_scc[-1])
+def interpolate(model: Model, basis: Basis, correction: LatticeCorrection) -> Array:
+    """ΔVxc as [spin, b, b], on the basis's device."""
+    matrices = correction.orbital_matrices(basis.waves.kpoint, basis.device)
+    return from_orbitals(model, basis, correction.constant_s, *matrices)
+
+
+def hamiltonian_matrices(
+    model: Model, basis: Basis, potential: Operator, correction: LatticeCorrection | None
+) -> Array:
+    """H⁰ as [spin, b, b], on the basis's device."""
+    local_sbb = local_hamiltonian(model, basis, potential)
+    return local_sbb if correction is None else local_sbb + interpolate(model, basis, correction)
 
 
 def _turned(

@@ -1,7 +1,6 @@
 """The static, Hermitian self-energy at one k (Eq. 3), and ΔVxc."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,17 +10,10 @@ from qsgw_dask.dft.basis import operator_matrices
 from qsgw_dask.dft.model import Model, Operator
 from qsgw_dask.dft.states import States
 from qsgw_dask.products.symmetry import group_average, representation_chain
+from qsgw_dask.response.offset_gamma import HeadWeights
 from qsgw_dask.selfenergy.exchange import core_exchange
 
 TERMS = ("sigma_x", "sigma_core", "sigma_c", "vxc")
-
-
-@dataclass(frozen=True)
-class Heads:
-    """What the microcell around q = 0 adds to the mesh sums of the heads of v and of W(ω = 0)."""
-
-    bare: float
-    screened: float
 
 
 def static_terms(
@@ -29,7 +21,7 @@ def static_terms(
     states: States,
     operations: Sequence[Operation],
     partial_xnn: np.ndarray,
-    heads: Heads,
+    heads: HeadWeights,
     occupation_n: np.ndarray,
     core_a: Sequence[np.ndarray],
     xc: Operator,

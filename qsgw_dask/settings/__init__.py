@@ -2,49 +2,37 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.settings import values
-from qsgw_dask.settings.cluster import ClusterSettings, cluster_settings
+from qsgw_dask.settings.cluster import cluster_settings
+from qsgw_dask.settings.cutoffs import checked_overrides
+from qsgw_dask.settings.groups import Method, Numerics, Resources
 
 MOST_MESH_POINTS = {"kmesh": 16**3, "density_kmesh": 48**3}
-# Settings that decide the result; a stored run cannot go on with other values of them.
-PHYSICS = ("kmesh", "density_kmesh", "xc", "fraction", "accuracy", "precision", "exact", "symmetry")
 
 
 @dataclass(frozen=True)
 class Settings:
-    """docs/guide.md describes each; None means chosen by rule."""
+    """The three groups, how the structure is taken, and what one command does with the run."""
 
-    kmesh: tuple[int, int, int] | None = None
-    density_kmesh: tuple[int, int, int] | None = None
-    iterations: int | None = None
-    xc: str = "lda"
-    fraction: float = 1.0
+    method: Method = field(default_factory=Method)
+    numerics: Numerics = field(default_factory=Numerics)
+    resources: Resources = field(default_factory=Resources)
     moments: tuple[float, ...] | None = None
-    accuracy: str = "standard"
-    precision: str = "mixed"
-    exact: bool = False
-    symmetry: bool = True
     keep_cell: bool = False
     structure_index: int | None = None
+    iterations: int | None = None
     keep: tuple[str, ...] = ()
     overwrite: bool = False
     warm_start: str | None = None
-    workers: int | None = None
-    memory: int | None = None
-    device: str = "cpu"
-    scheduler: str | None = None
-    tls: tuple[str, str, str] | None = None
-    cluster: ClusterSettings | None = None
-    performance_report: str | None = None
 
 
 def make_settings(given: Mapping[str, Any]) -> Settings:
     """Check and convert what the user wrote; a value of None leaves the default."""
-    chosen = values.checked(given, _CHECKS)
+    chosen = values.checked(given, CHECKS)
     for name, limit in MOST_MESH_POINTS.items():
         if math.prod(chosen.get(name, ())) > limit:
             raise InputError(f"{name} {chosen[name]} has more than the limit of {limit} points")
@@ -55,22 +43,37 @@ def make_settings(given: Mapping[str, Any]) -> Settings:
     if "tls" in chosen and not chosen.get("scheduler", "").startswith("tls://"):
         raise InputError("tls needs a scheduler whose address begins with tls://")
     if "cluster" in chosen:
-        chosen["cluster"] = cluster_settings(chosen, _CHECKS)
-    return Settings(**chosen)
+        chosen["cluster"] = cluster_settings(chosen, CHECKS)
+    accuracy = chosen.get("accuracy", Numerics.accuracy)
+    chosen["overrides"] = checked_overrides(chosen.pop("numerics", {}), accuracy)
+
+    def taken(group: type) -> dict[str, Any]:
+        return {each.name: chosen.pop(each.name) for each in fields(group) if each.name in chosen}
+
+    groups = Method(**taken(Method)), Numerics(**taken(Numerics)), Resources(**taken(Resources))
+    return Settings(*groups, **chosen)
+
+
+def physics(method: Method, numerics: Numerics) -> dict[str, Any]:
+    """The settings that decide the result, by their names, as JSON holds them."""
+    named = asdict(method) | asdict(numerics)
+    named["numerics"] = named.pop("overrides")
+    return {name: list(x) if isinstance(x, tuple) else x for name, x in named.items()}
 
 
 def mesh_text(shape: Iterable[int]) -> str:
     return "×".join(map(str, shape))
 
 
-_CHECKS: dict[str, Callable[[Any], Any]] = {
+CHECKS: dict[str, Callable[[Any], Any]] = {
     "kmesh": values.mesh,
     "density_kmesh": values.mesh,
     "iterations": values.whole(0),
     "xc": values.choice("lda", "pbe"),
-    "fraction": values.fraction,
+    "fraction": values.between(0.0, 1.0),
     "moments": values.moments,
     "accuracy": values.choice("fast", "standard", "tight"),
+    "numerics": values.assignments,
     "precision": values.choice("double", "mixed"),
     "exact": values.switch,
     "symmetry": values.switch,

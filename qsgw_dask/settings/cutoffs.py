@@ -1,6 +1,11 @@
 """The numerical cut-offs behind the `accuracy` presets, in Hartree atomic units."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
+
+from qsgw_dask.errors import InputError
+from qsgw_dask.settings.values import between, checked
 
 
 @dataclass(frozen=True)
@@ -53,3 +58,27 @@ PRESETS = {
         imaginary_points=14,
     ),
 }
+_RANGES = {
+    "core_leak": between(1e-5, 1e-2),
+    "local_depth": between(0.0, 2.0),
+    "plane_rk": between(5.0, 14.0),
+    "apw_k": between(1.0, 5.0),
+    "lmax": between(3, 12),
+    "window": between(0.5, 5.0),
+    "product_k": between(1.5, 6.0),
+    "product_lmax": between(2, 12),
+    "pair_lmax": between(3, 12),
+    "product_tolerance": between(1e-7, 1e-1),
+    "mode_tolerance": between(1e-6, 1e-1),
+    "bin_ratio": between(1.01, 1.5),
+    "imaginary_points": between(6, 24),
+}
+
+
+def checked_overrides(given: Mapping[str, Any], accuracy: str) -> dict[str, Any]:
+    """The cut-offs that the user has set, as far as they differ from the preset's."""
+    for name in given:
+        if name not in _RANGES:
+            raise InputError(f"numerics has no cut-off '{name}'; there are {', '.join(_RANGES)}")
+    chosen, preset = checked(given, _RANGES, "numerics."), PRESETS[accuracy]
+    return {name: x for name, x in sorted(chosen.items()) if x != getattr(preset, name)}

@@ -67,12 +67,6 @@ def switch(value: Any) -> bool:
     return bool(value)
 
 
-def fraction(value: Any) -> float:
-    if not _is_number(value) or not 0 <= value <= 1:
-        raise ValueError("a number from 0 to 1")
-    return float(value)
-
-
 def moments(value: Any) -> tuple[float, ...]:
     if not all(map(_is_number, items(value))):
         raise ValueError("one number for each atom")
@@ -110,6 +104,24 @@ def table(value: Any) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
         raise ValueError("a table of settings (a cluster object goes in client)")
     return value
+
+
+def assignments(value: Any) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError("a table of cut-offs and their values, such as {lmax = 8}")
+    return value
+
+
+def between(least: float, most: float) -> Callable[[Any], float]:
+    """For whole numbers, if the limits are such."""
+    kind, name = (int, "whole number") if isinstance(least, int) else (float, "number")
+
+    def check(value: Any) -> float:
+        if not _is_number(value) or not least <= value <= most or kind(value) != value:
+            raise ValueError(f"a {name} from {least:g} to {most:g}")
+        return kind(value)
+
+    return check
 
 
 def line(value: Any) -> str:

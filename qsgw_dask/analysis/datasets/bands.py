@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from xarray import Dataset
 
-from qsgw_dask.analysis.band_structure import Edge, Spectrum, along_k
+from qsgw_dask.analysis.band_structure import BandStructure, Edge, along_k
 from qsgw_dask.analysis.datasets.characters import characters, joined
 from qsgw_dask.analysis.datasets.labels import attributes, in_ev, orbital_coordinates
 from qsgw_dask.analysis.masses import (
@@ -29,44 +29,44 @@ _DIRECTIONS = ((1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, -1, 0), (1, 1, 1)
 
 
 def bands(
-    spectrum: Spectrum,
-    start: Spectrum,
+    structure: BandStructure,
+    start: BandStructure,
     path: str | Sequence[Any] | None,
     points: int,
     orbitals: str | None,
 ) -> Dataset:
     if not isinstance(points, Integral) or not 0 <= points <= _MOST_POINTS:
         raise InputError(f"points must be a whole number from 0 to {_MOST_POINTS}, not {points!r}")
-    line, coordinates = spectrum.zone.path(path, points), orbital_coordinates(spectrum, orbitals)
-    projector = make_projector(spectrum.model.layout, spectrum.operations[:1])
+    line, coordinates = structure.zone.path(path, points), orbital_coordinates(structure, orbitals)
+    projector = make_projector(structure.model.layout, structure.operations[:1])
     measures = [partial(projector.weights, resolution=orbitals)] if orbitals else []
     solved, started = [], []
     for kpoint in line.kpoints_kx:
-        basis = make_basis(spectrum.model, kpoint)
-        solved.append(characters(spectrum, basis, measures))
-        started.append(np.linalg.eigvalsh(start.hamiltonian(basis))[:, None, : spectrum.count])
+        basis = make_basis(structure.model, kpoint)
+        solved.append(characters(structure, basis, measures))
+        started.append(np.linalg.eigvalsh(start.hamiltonian(basis))[:, None, : structure.count])
     states, axes = joined(solved), ("spin", "k", "band")
 
-    variables = _from_top(spectrum, states.energy_skn, "")
+    variables = _from_top(structure, states.energy_skn, "")
     variables |= _from_top(start, along_k(started, 1), "start_")
     if orbitals:
         variables["weight"] = (*axes, "atom", "orbital"), states.measures[0].sum(axis=1)
-    if spectrum.magnetic and spectrum.components == 2:
-        variables["spin_z"] = axes, states.norm_stkn[:, 0] - states.norm_stkn[:, 1]
+    if structure.magnetic and structure.components == 2:
+        variables["spin_z"] = axes, states.norm_sckn[:, 0] - states.norm_sckn[:, 1]
     coordinates |= {
         "distance": ("k", line.distance_k / BOHR, {"units": "1/Å"}),
         "label": ("k", line.label_k),
     }
-    variables["gap"] = in_ev((), spectrum.filling.gap)
+    variables["gap"] = in_ev((), structure.filling.gap)
     variables["kpoint"] = ("k", "axis"), line.kpoints_kx
-    return Dataset(variables, coordinates, attributes(spectrum))
+    return Dataset(variables, coordinates, attributes(structure))
 
 
-def _from_top(spectrum: Spectrum, energy_skn: np.ndarray, prefix: str) -> dict[str, Any]:
+def _from_top(structure: BandStructure, energy_skn: np.ndarray, prefix: str) -> dict[str, Any]:
     """The zero is the highest occupied level on the density mesh or, in an insulator, the path."""
-    zero = spectrum.filling.fermi
-    if spectrum.filling.gap > 0:
-        for energy_kn, occupied in zip(energy_skn, spectrum.occupied_s, strict=True):
+    zero = structure.filling.fermi
+    if structure.filling.gap > 0:
+        for energy_kn, occupied in zip(energy_skn, structure.occupied_s, strict=True):
             zero = energy_kn[:, :occupied].max(initial=zero)
     return {
         f"{prefix}energy": in_ev(("spin", "k", "band"), energy_skn - zero),
@@ -74,42 +74,42 @@ def _from_top(spectrum: Spectrum, energy_skn: np.ndarray, prefix: str) -> dict[s
     }
 
 
-def band_edges(spectrum: Spectrum) -> Dataset:
+def band_edges(structure: BandStructure) -> Dataset:
     missing = Edge(np.nan, np.full(3, np.nan), -1, -1)
-    valence, conduction = edges = spectrum.edges or (missing, missing)
+    valence, conduction = edges = structure.edges or (missing, missing)
     labels, gap, direct = ["", ""], 0.0, False
-    if spectrum.edges is not None:
-        labels = [spectrum.zone.locate(each.kpoint, spectrum.operations) for each in edges]
+    if structure.edges is not None:
+        labels = [structure.zone.locate(each.kpoint, structure.operations) for each in edges]
         gap = conduction.energy - valence.energy
         # Both are the same image of their star, so equal stars give equal points.
-        apart = np.linalg.norm((conduction.kpoint - valence.kpoint) @ spectrum.zone.reciprocal)
+        apart = np.linalg.norm((conduction.kpoint - valence.kpoint) @ structure.zone.reciprocal)
         direct = bool(apart < 0.01)
     return Dataset(
         {
             "gap": in_ev((), gap),
             "direct": direct,
-            "energy": in_ev("edge", [each.energy - spectrum.top for each in edges]),
+            "energy": in_ev("edge", [each.energy - structure.top for each in edges]),
             "kpoint": (("edge", "axis"), [each.kpoint for each in edges]),
             "label": ("edge", labels),
             "spin": ("edge", [each.channel for each in edges]),
             "band": ("edge", [each.band for each in edges]),
-            "energy_zero": in_ev((), spectrum.top),
+            "energy_zero": in_ev((), structure.top),
         },
         {"edge": ["valence", "conduction"]},
-        attributes(spectrum),
+        attributes(structure),
     )
 
 
-def effective_masses(spectrum: Spectrum, kpoint: Any, directions: Any, bands: Any) -> Dataset:
+def effective_masses(structure: BandStructure, kpoint: Any, directions: Any, bands: Any) -> Dataset:
     direction_dx = _directions(_DIRECTIONS if directions is None else directions)
     unit_dx = direction_dx / np.linalg.norm(direction_dx, axis=1, keepdims=True)
     rows: list[tuple[Any, ...]] = []
-    for point, channel, band_n in _chosen_states(spectrum, kpoint, bands):
-        energy_n = spectrum.energies(point)[channel]
-        label = spectrum.zone.locate(point, spectrum.operations)
-        mass_nd = _masses(spectrum, point, channel, band_n, unit_dx)
+    for point, channel, band_n in _chosen_states(structure, kpoint, bands):
+        energy_n = structure.energies(point)[channel]
+        label = structure.zone.locate(point, structure.operations)
+        mass_nd = _masses(structure, point, channel, band_n, unit_dx)
         rows += [
-            (mass_d, energy_n[band] - spectrum.top, point, label, channel, band)
+            (mass_d, energy_n[band] - structure.top, point, label, channel, band)
             for band, mass_d in zip(band_n, mass_nd, strict=True)
         ]
     mass, energy, kpoints, labels, channels, numbers = map(np.array, zip(*rows, strict=True))
@@ -119,7 +119,7 @@ def effective_masses(spectrum: Spectrum, kpoint: Any, directions: Any, bands: An
             "mass": (("state", "direction"), mass, {"units": "electron mass"}),
             "energy": in_ev("state", energy),
             "kpoint": (("state", "axis"), kpoints),
-            "energy_zero": in_ev((), spectrum.top),
+            "energy_zero": in_ev((), structure.top),
         },
         {
             "direction": names,
@@ -127,14 +127,18 @@ def effective_masses(spectrum: Spectrum, kpoint: Any, directions: Any, bands: An
             "spin": ("state", channels),
             "band": ("state", numbers),
         },
-        attributes(spectrum),
+        attributes(structure),
     )
 
 
 def _masses(
-    spectrum: Spectrum, kpoint: np.ndarray, channel: int, band_n: np.ndarray, unit_dx: np.ndarray
+    structure: BandStructure,
+    kpoint: np.ndarray,
+    channel: int,
+    band_n: np.ndarray,
+    unit_dx: np.ndarray,
 ) -> np.ndarray:
-    smooth = replace(spectrum, model=with_fixed_apws(spectrum.model, kpoint))
+    smooth = replace(structure, model=with_fixed_apws(structure.model, kpoint))
     energy_n = smooth.energies(kpoint)[channel]
     step = step_length(energy_n, band_n)
     energy_n = energy_n[: band_n.max() // 2 * 2 + 2]
@@ -145,9 +149,9 @@ def _masses(
         return smooth.energies(kpoint + length * direction)[channel, : len(energy_n)]
 
     mass_dn = []
-    for direction in unit_dx @ np.linalg.inv(spectrum.zone.reciprocal):
+    for direction in unit_dx @ np.linalg.inv(structure.zone.reciprocal):
         curvature_n = curvatures(partial(along, direction), step)
-        if spectrum.components == 2 and not spectrum.magnetic:
+        if structure.components == 2 and not structure.magnetic:
             curvature_n = mean_of_kramers_pairs(curvature_n, energy_n)
         with np.errstate(divide="ignore"):
             mass_dn.append(1 / curvature_n[band_n])
@@ -155,7 +159,7 @@ def _masses(
 
 
 def _chosen_states(
-    spectrum: Spectrum, kpoint: Any, bands: Any
+    structure: BandStructure, kpoint: Any, bands: Any
 ) -> list[tuple[np.ndarray, int, np.ndarray]]:
     """Groups of (k, channel, bands). By default, the multiplets on either side of the gap."""
 
@@ -165,18 +169,18 @@ def _chosen_states(
     if kpoint is None:
         if bands is not None:
             raise InputError("bands needs a kpoint to go with it")
-        if spectrum.edges is None:
+        if structure.edges is None:
             raise InputError("a metal has no band edges; give a kpoint for the masses")
         return [
-            (point, channel, multiplet(spectrum.energies(point)[channel], band))
-            for _, point, channel, band in spectrum.edges
+            (point, channel, multiplet(structure.energies(point)[channel], band))
+            for _, point, channel, band in structure.edges
         ]
-    point, chosen = spectrum.zone.point(kpoint)[1], []
-    for channel, energy_n in enumerate(spectrum.energies(point)):
+    point, chosen = structure.zone.point(kpoint)[1], []
+    for channel, energy_n in enumerate(structure.energies(point)):
         if bands is not None:
             chosen.append((point, channel, _band_numbers(bands, len(energy_n))))
             continue
-        empty = int(np.searchsorted(energy_n, spectrum.filling.divide + DEGENERACY))
+        empty = int(np.searchsorted(energy_n, structure.filling.chemical_potential + DEGENERACY))
         sides = multiplet(energy_n, max(empty - 1, 0)), multiplet(energy_n, empty)
         chosen.append((point, channel, np.union1d(*sides)))
     return chosen

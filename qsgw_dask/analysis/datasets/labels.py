@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from ase.symbols import Symbols
 
-from qsgw_dask.analysis.band_structure import Spectrum
+from qsgw_dask.analysis.band_structure import BandStructure
 from qsgw_dask.analysis.projections import ORBITALS
 from qsgw_dask.errors import InputError
-from qsgw_dask.methods.problem import Problem
+from qsgw_dask.methods.problem import CycleProblem
 from qsgw_dask.units import HARTREE
 
 
@@ -17,17 +17,17 @@ def in_ev(axes: str | tuple[str, ...], energy: Any) -> tuple[Any, np.ndarray, di
     return axes, np.multiply(energy, HARTREE), {"units": "eV"}
 
 
-def attributes(spectrum: Spectrum) -> dict[str, Any]:
+def attributes(structure: BandStructure) -> dict[str, Any]:
     return described(
-        spectrum.problem, spectrum.iteration, spectrum.fraction, spectrum.components == 2
+        structure.problem, structure.iteration, structure.fraction, structure.components == 2
     )
 
 
 def described(
-    problem: Problem, iteration: int, fraction: float, spin_orbit: bool = False
+    problem: CycleProblem, iteration: int, fraction: float, spin_orbit: bool = False
 ) -> dict[str, Any]:
     """Only numbers and text, so that the dataset can be written to netCDF."""
-    start = problem.settings.xc.upper()
+    start = problem.method.xc.upper()
     corrected = "QSGW" if fraction == 1 else f"QSGW{100 * fraction:g}"
     return {
         "formula": problem.cell.crystal.formula(),
@@ -39,14 +39,14 @@ def described(
     }
 
 
-def atom_coordinates(spectrum: Spectrum) -> dict[str, Any]:
-    symbols = list(Symbols(spectrum.model.cell.crystal.numbers_a))
+def atom_coordinates(structure: BandStructure) -> dict[str, Any]:
+    symbols = list(Symbols(structure.model.cell.crystal.numbers_a))
     return {"atom": np.arange(len(symbols)), "element": ("atom", symbols)}
 
 
-def orbital_coordinates(spectrum: Spectrum, orbitals: str | None) -> dict[str, Any]:
+def orbital_coordinates(structure: BandStructure, orbitals: str | None) -> dict[str, Any]:
     if orbitals is None:
         return {}
     if not isinstance(orbitals, str) or orbitals not in ORBITALS:
         raise InputError(f"orbitals must be 'l' or 'lm', not {orbitals!r}")
-    return {**atom_coordinates(spectrum), "orbital": list(ORBITALS[orbitals])}
+    return {**atom_coordinates(structure), "orbital": list(ORBITALS[orbitals])}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from xarray import Dataset
 
-from qsgw_dask.analysis.band_structure import Spectrum
+from qsgw_dask.analysis.band_structure import BandStructure
 from qsgw_dask.analysis.datasets.characters import Characters, Measure, characters, joined
 from qsgw_dask.analysis.datasets.labels import (
     atom_coordinates,
@@ -29,31 +29,31 @@ from qsgw_dask.units import HARTREE
 _REACH = 20.0
 
 
-def dos(spectrum: Spectrum, kmesh: Any, step: float, orbitals: str | None) -> Dataset:
+def dos(structure: BandStructure, kmesh: Any, step: float, orbitals: str | None) -> Dataset:
     if not isinstance(step, Real) or not 1e-3 <= step <= 1:
         raise InputError(f"step must be from 0.001 to 1 eV, not {step!r}")
-    coordinates, mesh = orbital_coordinates(spectrum, orbitals), _dos_mesh(spectrum, kmesh)
-    projector = make_projector(spectrum.model.layout, mesh.operations)
+    coordinates, mesh = orbital_coordinates(structure, orbitals), _dos_mesh(structure, kmesh)
+    projector = make_projector(structure.model.layout, mesh.operations)
     measures = [partial(projector.weights, resolution=orbitals)] if orbitals else []
-    states = _on_mesh(spectrum, mesh, measures)
-    filling = spectrum.fill(states.energy_skn, mesh)
+    states = _on_mesh(structure, mesh, measures)
+    filling = structure.fill(states.energy_skn, mesh)
     energy_skn = (states.energy_skn - filling.fermi) * HARTREE
     highest = min(filling.gap * HARTREE + _REACH, energy_skn[..., -1].min())
     # One edge is the Fermi level, so that the bins below it hold exactly the electrons.
     edges_e = step * np.arange(np.floor(energy_skn.min() / step) - 2, np.floor(highest / step) + 1)
 
-    division = tetrahedra(spectrum.zone.reciprocal, mesh.shape)
-    shape = states.norm_stkn.shape
-    weight_stknp = np.concatenate(
-        [each.reshape(*shape, -1) for each in (states.norm_stkn, *states.measures)], axis=-1
+    division = tetrahedra(structure.zone.reciprocal, mesh.shape)
+    shape = states.norm_sckn.shape
+    weight_scknp = np.concatenate(
+        [each.reshape(*shape, -1) for each in (states.norm_sckn, *states.measures)], axis=-1
     )
     count_sep = np.array(
         [
-            states_in_bins(energy_skn[s], weight_stknp[s, t], edges_e, mesh, division)
-            for s, t in np.ndindex(shape[:2])
+            states_in_bins(energy_skn[s], weight_scknp[s, c], edges_e, mesh, division)
+            for s, c in np.ndindex(shape[:2])
         ]
     )
-    if not spectrum.magnetic:
+    if not structure.magnetic:
         count_sep = 2 * count_sep.mean(axis=0, keepdims=True)
 
     axes, unit = ("spin", "energy"), {"units": "states/eV"}
@@ -61,7 +61,7 @@ def dos(spectrum: Spectrum, kmesh: Any, step: float, orbitals: str | None) -> Da
     variables: dict[str, Any] = {
         "total": (axes, total_se / step, unit),
         "integrated": (axes, total_se.cumsum(axis=1) - total_se / 2, {"units": "states"}),
-        "electrons": spectrum.model.cell.electrons,
+        "electrons": structure.model.cell.electrons,
         "gap": in_ev((), filling.gap),
         "energy_zero": in_ev((), filling.fermi),
     }
@@ -69,25 +69,25 @@ def dos(spectrum: Spectrum, kmesh: Any, step: float, orbitals: str | None) -> Da
         count_seao = count_sep[..., 1:].reshape(*total_se.shape, *states.measures[0].shape[-2:])
         variables["projected"] = (*axes, "atom", "orbital"), count_seao / step, unit
     coordinates["energy"] = "energy", edges_e[:-1] + step / 2, {"units": "eV"}
-    return Dataset(variables, coordinates, {**attributes(spectrum), "kmesh": list(mesh.shape)})
+    return Dataset(variables, coordinates, {**attributes(structure), "kmesh": list(mesh.shape)})
 
 
-def moments(spectrum: Spectrum) -> Dataset:
-    total, spin_a, orbital_a = 0.0, *np.zeros((2, len(spectrum.model.cell.species_a)))
-    if spectrum.magnetic:
-        mesh = spectrum.mesh()
-        projector = make_projector(spectrum.model.layout, mesh.operations)
-        states = _on_mesh(spectrum, mesh, [projector.charges, projector.orbital_moments])
-        occupation_skn = spectrum.fill(states.energy_skn, mesh).occupation_skn
+def moments(structure: BandStructure) -> Dataset:
+    total, spin_a, orbital_a = 0.0, *np.zeros((2, len(structure.model.cell.species_a)))
+    if structure.magnetic:
+        mesh = structure.mesh()
+        projector = make_projector(structure.model.layout, mesh.operations)
+        states = _on_mesh(structure, mesh, [projector.charges, projector.orbital_moments])
+        occupation_skn = structure.fill(states.energy_skn, mesh).occupation_skn
 
         def by_spin(values: np.ndarray) -> np.ndarray:
-            summed = np.einsum("skn,k,stkn...->st...", occupation_skn, mesh.weights_k, values)
+            summed = np.einsum("skn,k,sckn...->sc...", occupation_skn, mesh.weights_k, values)
             return summed.reshape(2, *summed.shape[2:])
 
-        total = np.subtract(*by_spin(states.norm_stkn))
+        total = np.subtract(*by_spin(states.norm_sckn))
         spin_a = np.subtract(*by_spin(states.measures[0]))
         # Without the coupling, k and −k cancel; the irreducible points hold only one of them.
-        if spectrum.components == 2:
+        if structure.components == 2:
             orbital_a = by_spin(states.measures[1]).sum(axis=0)
     unit = {"units": "μB"}
     return Dataset(
@@ -97,23 +97,23 @@ def moments(spectrum: Spectrum) -> Dataset:
             "interstitial": ((), total - spin_a.sum(), unit),
             "orbital": ("atom", orbital_a, unit),
         },
-        atom_coordinates(spectrum),
-        attributes(spectrum),
+        atom_coordinates(structure),
+        attributes(structure),
     )
 
 
-def _dos_mesh(spectrum: Spectrum, kmesh: Any) -> Mesh:
+def _dos_mesh(structure: BandStructure, kmesh: Any) -> Mesh:
     """Twice as fine as the density mesh, by default."""
     if kmesh is None:
-        a, b, c = spectrum.problem.density_mesh.shape
+        a, b, c = structure.problem.density_mesh.shape
         factor = 2 if 8 * a * b * c <= MOST_MESH_POINTS["density_kmesh"] else 1
-        return spectrum.mesh((factor * a, factor * b, factor * c))
+        return structure.mesh((factor * a, factor * b, factor * c))
     try:
-        return spectrum.mesh(make_settings({"density_kmesh": kmesh}).density_kmesh)
+        return structure.mesh(make_settings({"density_kmesh": kmesh}).numerics.density_kmesh)
     except InputError as error:
         raise InputError(str(error).removeprefix("density_")) from None
 
 
-def _on_mesh(spectrum: Spectrum, mesh: Mesh, measures: Sequence[Measure]) -> Characters:
-    bases = (make_basis(spectrum.model, kpoint) for kpoint in mesh.kpoints_kx)
-    return joined([characters(spectrum, basis, measures) for basis in bases])
+def _on_mesh(structure: BandStructure, mesh: Mesh, measures: Sequence[Measure]) -> Characters:
+    bases = (make_basis(structure.model, kpoint) for kpoint in mesh.kpoints_kx)
+    return joined([characters(structure, basis, measures) for basis in bases])

@@ -3,18 +3,18 @@
 import numpy as np
 import xarray
 
+from qsgw_dask.io.store.record import read_record
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.units import HARTREE
 
 
 def run_dataset(store: RunStore) -> xarray.Dataset:
-    attributes = store.attributes()
-    history = attributes["history"]
+    record = read_record(store)
+    history = record.history
     energies = [store.read(number, "energy") for number in range(len(history))]
-    spins = 2 if any(attributes["structure"]["moments"]) else 1
     bands = min((each.shape[2] for each in energies), default=0)
-    shape = (len(history), spins, len(attributes["kpoints"]), bands)
+    shape = (len(history), record.spin.channels, len(record.kpoints), bands)
     energy = np.reshape([each[..., :bands] for each in energies], shape)
     terms = np.full((len(TERMS), *energy.shape), np.nan)
     for number in range(1, len(history)):
@@ -22,18 +22,18 @@ def run_dataset(store: RunStore) -> xarray.Dataset:
         diagonal_xskn = store.read(number, "diagonals")
         diagonal_xskn[:, ~diagonal_xskn.any(axis=0)] = np.nan
         terms[:, number - 1, ..., : diagonal_xskn.shape[-1]] = diagonal_xskn[..., :bands]
-    stages = list(dict.fromkeys(stage for entry in history for stage in entry["seconds"]))
-    seconds = [[entry["seconds"].get(stage, 0.0) for stage in stages] for entry in history]
+    stages = list(dict.fromkeys(stage for entry in history for stage in entry.seconds))
+    seconds = [[entry.seconds.get(stage, 0.0) for stage in stages] for entry in history]
 
     def series(name: str, unit: str) -> tuple[str, np.ndarray, dict[str, str]]:
-        values = np.array([entry[name] for entry in history], dtype=float)
+        values = np.array([getattr(entry, name) for entry in history], dtype=float)
         return "iteration", values * (HARTREE if unit == "eV" else 1), {"units": unit}
 
     axes = ("iteration", "spin", "k", "band")
     return xarray.Dataset(
         {
-            "kpoint": (("k", "axis"), np.array(attributes["kpoints"])),
-            "weight": ("k", np.array(attributes["weights"])),
+            "kpoint": (("k", "axis"), np.array(record.kpoints)),
+            "weight": ("k", np.array(record.weights)),
             **{
                 name: (axes, values * HARTREE, {"units": "eV"})
                 for name, values in zip(("energy", *TERMS), (energy, *terms), strict=True)
@@ -48,5 +48,5 @@ def run_dataset(store: RunStore) -> xarray.Dataset:
             ),
         },
         coords={"iteration": np.arange(len(history)), "stage": stages},
-        attrs={"formula": attributes["structure"]["formula"]},
+        attrs={"formula": record.structure.formula},
     )

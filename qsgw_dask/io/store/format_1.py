@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from qsgw_dask.dft.cell import Cell
-from qsgw_dask.dft.field import field_from_vector, symmetric_planes
+from qsgw_dask.dft.field import symmetric_planes
 from qsgw_dask.dft.model import make_model, potential_change
 from qsgw_dask.errors import InputError
+from qsgw_dask.io.store.iterations import read_density
 from qsgw_dask.io.store.levels import TOLERANCE, gamma_levels, level_error
 from qsgw_dask.io.store.rounding import orderings
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.io.store.vectors import read_array
 from qsgw_dask.units import HARTREE
 
 # Of the largest coefficient; the noise of single precision in a density is far below this.
@@ -32,11 +32,11 @@ def recovered_cell(store: RunStore, cell: Cell) -> Cell:
     """The cell with its plane waves in the order of the reference and the start."""
     if not store.history:
         raise InputError(f"{store.path} has no finished iteration yet")
-    reference, start = read_array(store.path / "reference", "density"), store.read(0, "density")
+    reference, start = read_density(store, cell, None), read_density(store, cell, 0)
     fermi = store.attributes()["reference_fermi"]
     tried = []
-    for candidate in _symmetric_cells(cell, _planes(store, cell, reference, start)):
-        model = make_model(candidate, field_from_vector(candidate, reference), fermi)
+    for candidate in _symmetric_cells(cell, np.concatenate([reference.planes_sg, start.planes_sg])):
+        model = make_model(candidate, reference, fermi)
         error = level_error(store, 0, gamma_levels(model, potential_change(model, start), None))
         tried.append((error, candidate))
         if error < _SAME_LEVELS:
@@ -56,7 +56,7 @@ def check_one_order(store: RunStore, cell: Cell) -> None:
     """Every iteration has the order of this recovered cell."""
     waves = _Waves(cell)
     for iteration in range(len(store.history)):
-        if not waves.are_symmetric(_planes(store, cell, store.read(iteration, "density"))):
+        if not waves.are_symmetric(read_density(store, cell, iteration).planes_sg):
             raise InputError(
                 f"iteration {iteration} of {store.path} has its plane waves in another order than"
                 " the start: release 0.1.0 resumed the run on another processor and misread it, so"
@@ -99,15 +99,3 @@ def _symmetric_cells(cell: Cell, stored_xg: np.ndarray) -> Iterator[Cell]:
             if not any(np.abs(planes_xg - each).max() < 1e-14 for each in found):
                 found.append(planes_xg)
                 yield cell.with_plane_waves(miller_gx[order])
-
-
-def _planes(store: RunStore, cell: Cell, *densities: np.ndarray) -> np.ndarray:
-    """The plane-wave coefficients of all spins of all densities."""
-    points = sum(len(each.mesh) for each in cell.species_a)
-    size = cell.spins * ((cell.cutoffs.lmax + 1) ** 2 * points + 2 * len(cell.grid.miller_gx))
-    if any(each.shape != (size,) for each in densities):
-        raise InputError(
-            f"{store.path} is damaged: a density does not have the size of its basis;"
-            " restore it, or run it again with --overwrite"
-        )
-    return np.concatenate([field_from_vector(cell, each).planes_sg for each in densities])

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qsgw_dask.dft.basis import local_hamiltonian, make_basis
+from qsgw_dask.dft.basis import make_basis
 from qsgw_dask.dft.model import Model, Operator
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate
+from qsgw_dask.selfenergy.interpolation import LatticeCorrection, hamiltonian_matrices
 from qsgw_dask.units import HARTREE
 
 TOLERANCE = 1e-3 / HARTREE
@@ -19,8 +19,7 @@ def gamma_levels(
 ) -> np.ndarray:
     """[spin, k, n] with Γ as the only k."""
     basis = make_basis(model, np.zeros(3), gauge=False)
-    local_sbb = local_hamiltonian(model, basis, potential)
-    return np.linalg.eigvalsh(local_sbb + interpolate(model, basis, correction))[:, None]
+    return np.linalg.eigvalsh(hamiltonian_matrices(model, basis, potential, correction))[:, None]
 
 
 def level_error(store: RunStore, iteration: int, energy_skn: np.ndarray) -> float:

@@ -2,33 +2,31 @@
 
 import json
 import os
-import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import locket
 import numpy as np
-import zarr
 
-from qsgw_dask.errors import CalculationError, InputError
-from qsgw_dask.io.store.arrays import Labelled, StoredArray, write_metadata
-from qsgw_dask.io.store.vectors import read_array
+from qsgw_dask.errors import InputError
+from qsgw_dask.io.store.arrays import Labelled, write_metadata
+from qsgw_dask.io.store.group import Group
+from qsgw_dask.io.store.large_arrays import OF_A_STEP, LargeArrays
 
 FORMAT = 2
 _MARK = "qsgw_dask_format"
 _LOCK = ".lock"
 WORKER_CHECK = ".qsgw-check-"
-_STEP_ARRAYS = "z", "pi", "w", "hermitian_w", "epsilon", "sigma"
 
 
-@dataclass(frozen=True)
-class RunStore:
+class RunStore(Group):
     """An iteration counts once the root's `history` lists it, which is written last."""
 
-    path: Path
+    @property
+    def arrays(self) -> LargeArrays:
+        return LargeArrays(self.path / "arrays")
 
     def is_ours(self) -> bool:
         try:
@@ -40,6 +38,8 @@ class RunStore:
         attributes = self._attributes()
         if _MARK not in attributes:
             raise InputError(f"{self.path} is not a qsgw-dask run")
+        if not isinstance(attributes[_MARK], int):
+            raise InputError(f"{self.path} is damaged: its format is not a number")
         if attributes[_MARK] > FORMAT:
             raise InputError(f"{self.path} has format {attributes[_MARK]}; upgrade qsgw-dask")
         return attributes
@@ -92,28 +92,11 @@ class RunStore:
     def update(self, **attributes: Any) -> None:
         self._write_attributes({**self.attributes(), **attributes})
 
-    def save(self, group: str, arrays: Mapping[str, Labelled]) -> None:
-        """They are on the disk when this returns."""
-        with self.writing():
-            folder = self.group(group)
-            for name, array in arrays.items():
-                StoredArray(folder / name).save(array.values, array.axes, array.attributes)
-                for file in filter(Path.is_file, (folder / name).rglob("*")):
-                    with file.open("r+b") as opened:
-                        os.fsync(opened.fileno())
-
     def finish_iteration(self, summary: dict[str, Any], arrays: Mapping[str, Labelled]) -> None:
         history = self.history
         self.save(f"iterations/{len(history)}", arrays)
         with self.writing():
             self.update(history=[*history, summary])
-
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise CalculationError(f"store: cannot write to {self.path}: {error}") from error
 
     def prune_arrays(self, finished: bool = False, spare_step: bool = False) -> None:
         """Delete the arrays of every GW step, but for those that a finished iteration was asked to
@@ -127,8 +110,8 @@ class RunStore:
             for name in summary.get("kept", ())
         }
         if spare_step:
-            kept |= {(name, str(len(self.history) - 1)) for name in _STEP_ARRAYS[1:]}
-        for name in _STEP_ARRAYS:
+            kept |= {(name, str(len(self.history) - 1)) for name in OF_A_STEP[1:]}
+        for name in OF_A_STEP:
             steps = [each.name for each in self.path.glob(f"arrays/{name}/[0-9]*")]
             for step in steps:
                 if (name, step) not in kept:
@@ -150,20 +133,10 @@ class RunStore:
             return (self.path / "arrays").rename(folder)
 
     def read(self, iteration: int, name: str) -> np.ndarray:
-        """A density or a ΔVxc comes as one vector."""
-        return read_array(self.path / "iterations" / str(iteration), name)
-
-    def group(self, name: str) -> Path:
-        """Make sure of a group and its parents, so that workers can put arrays in it."""
-        zarr.open_group(self.path, path=name, mode="a", zarr_format=3)
-        return self.path / name
-
-    def remove(self, name: str) -> None:
-        if (self.path / name).exists():
-            shutil.rmtree(self.path / name)
+        return self.array(f"iterations/{iteration}/{name}").read()
 
     def _holds_steps(self) -> bool:
-        return any((self.path / "arrays" / name).exists() for name in _STEP_ARRAYS)
+        return any((self.path / "arrays" / name).exists() for name in OF_A_STEP)
 
     def _is_empty(self) -> bool:
         return self.path.is_dir() and all(

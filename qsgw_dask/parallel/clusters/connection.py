@@ -20,29 +20,29 @@ from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched, subm
 from qsgw_dask.parallel.clusters.worker_checks import present_workers, workers_checked
 from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory
 from qsgw_dask.parallel.progress.display import notify
-from qsgw_dask.settings import Settings
 from qsgw_dask.settings.cluster import ClusterSettings
+from qsgw_dask.settings.groups import Resources
 
 # What `connect` will undo for each of its clients.
 _CONNECTIONS: dict[Client, ExitStack] = {}
 
 
-def is_local(settings: Settings, client: Client | Cluster | None) -> bool:
+def is_local(resources: Resources, client: Client | Cluster | None) -> bool:
     """Whether `connect` starts workers on this machine."""
-    return client is None and settings.scheduler is None and settings.cluster is None
+    return client is None and resources.scheduler is None and resources.cluster is None
 
 
 @contextmanager
-def connect(settings: Settings, client: Client | Cluster | None) -> Iterator[Client]:
+def connect(resources: Resources, client: Client | Cluster | None) -> Iterator[Client]:
     """A client or cluster that the user gave stays open afterwards."""
     with ExitStack() as stack:
-        connected = _client(settings, client, stack)
-        if settings.workers and not is_local(settings, client):
-            notify(f"No workers are started here; blocks are planned for {settings.workers}")
+        connected = _client(resources, client, stack)
+        if resources.workers and not is_local(resources, client):
+            notify(f"No workers are started here; blocks are planned for {resources.workers}")
         if is_slurm(connected.cluster):
             if not connected.scheduler.address.startswith("tls://"):
                 notify("Without TLS, whoever reaches this cluster can run code on it as you")
-            patience = (settings.cluster or ClusterSettings).patience
+            patience = (resources.cluster or ClusterSettings).patience
             stack.enter_context(jobs_watched(connected, patience))
         # A worker that is leaving does not answer; the others have the plugin all the same.
         with suppress(OSError):
@@ -57,27 +57,27 @@ def check_workers(client: Client, store_path: Path) -> None:
     _CONNECTIONS[client].enter_context(workers_checked(client, Path(store_path)))
 
 
-def planned_resources(settings: Settings) -> tuple[int, float]:
+def planned_resources(resources: Resources) -> tuple[int, float]:
     """Workers and the bytes of each, as far as the settings tell before any has started."""
-    if settings.cluster is None:
-        return local_resources(settings)
-    workers, memory = _job_resources(settings.cluster)
-    return workers, settings.memory or memory
+    if resources.cluster is None:
+        return local_resources(resources)
+    workers, memory = _job_resources(resources.cluster)
+    return workers, resources.memory or memory
 
 
-def cluster_resources(client: Client, settings: Settings) -> tuple[int, float]:
+def cluster_resources(client: Client, resources: Resources) -> tuple[int, float]:
     """Tasks that run at once when all workers have come, and bytes for each.
 
     In a GPU run these are the tasks on the devices. Waits for the first worker that takes them,
     unless the settings say it all.
     """
     # States and blocks pass through the host on their way to the device, so both bound a task.
-    on_device = device_memory(client) if settings.device == "gpu" else math.inf
-    if settings.cluster is not None:
-        tasks, memory = _job_resources(settings.cluster)
+    on_device = device_memory(client) if resources.device == "gpu" else math.inf
+    if resources.cluster is not None:
+        tasks, memory = _job_resources(resources.cluster)
     else:
-        tasks, memory = _connected_resources(client, settings)
-    return tasks, min(settings.memory or memory, on_device)
+        tasks, memory = _connected_resources(client, resources)
+    return tasks, min(resources.memory or memory, on_device)
 
 
 def _job_resources(cluster: ClusterSettings) -> tuple[int, float]:
@@ -88,8 +88,8 @@ def _job_resources(cluster: ClusterSettings) -> tuple[int, float]:
     return cluster.jobs * cluster.gpus, machine.gpu_worker_memory
 
 
-def _connected_resources(client: Client, settings: Settings) -> tuple[int, float]:
-    names = offered(client) if settings.device == "gpu" else set()
+def _connected_resources(client: Client, resources: Resources) -> tuple[int, float]:
+    names = offered(client) if resources.device == "gpu" else set()
     workers = [
         (tasks, each["memory_limit"] or MEMORY_LIMIT)
         for each in present_workers(client).values()
@@ -99,7 +99,7 @@ def _connected_resources(client: Client, settings: Settings) -> tuple[int, float
         raise CalculationError("the last worker with a GPU has left")
     # The plan of a cluster does not tell its two kinds of workers apart.
     asked = 0 if {DEVICE, HOST} <= names else _asked_for(client.cluster)
-    count = settings.workers or max(len(workers), asked)
+    count = resources.workers or max(len(workers), asked)
     at_once = round(count * sum(tasks for tasks, _ in workers) / len(workers))
     return at_once, min(memory / tasks for tasks, memory in workers)
 
@@ -109,26 +109,26 @@ def _asked_for(cluster: Any) -> int:
     return int(most) if math.isfinite(most) else len(getattr(cluster, "plan", ()))
 
 
-def _client(settings: Settings, given: Client | Cluster | None, stack: ExitStack) -> Client:
+def _client(resources: Resources, given: Client | Cluster | None, stack: ExitStack) -> Client:
     if given is not None:
-        _check_given(settings, given)
+        _check_given(resources, given)
     if isinstance(given, Client):
         return given
     if given is not None:
         cluster = given
-    elif settings.scheduler is not None:
-        return stack.enter_context(_scheduler_client(settings.scheduler, settings.tls))
-    elif settings.cluster is not None:
-        cluster = _start_jobs(settings.cluster, stack)
+    elif resources.scheduler is not None:
+        return stack.enter_context(_scheduler_client(resources.scheduler, resources.tls))
+    elif resources.cluster is not None:
+        cluster = _start_jobs(resources.cluster, stack)
     else:
-        start = gpu_cluster if settings.device == "gpu" else local_cluster
-        cluster = stack.enter_context(start(settings))
+        start = gpu_cluster if resources.device == "gpu" else local_cluster
+        cluster = stack.enter_context(start(resources))
     return stack.enter_context(Client(cluster, set_as_default=False))
 
 
-def _check_given(settings: Settings, given: Any) -> None:
+def _check_given(resources: Resources, given: Any) -> None:
     for name in ("scheduler", "cluster"):
-        if getattr(settings, name) is not None:
+        if getattr(resources, name) is not None:
             raise InputError(f"give either client or {name}, not both")
     if not isinstance(given, Client | Cluster):
         raise InputError(f"client must be a Dask client or cluster, not {given!r}")

@@ -32,7 +32,7 @@ from qsgw_dask.parallel.clusters.local import (
 )
 from qsgw_dask.parallel.clusters.mixed import CpuNanny, GpuNanny
 from qsgw_dask.parallel.clusters.resources import DEVICE, device_tasks, offered
-from qsgw_dask.settings import Settings
+from qsgw_dask.settings.groups import Resources
 
 # The rest is for the gaps in CuPy's pool and the workspaces of cuBLAS and cuSOLVER.
 _USABLE_SHARE = 0.9
@@ -60,10 +60,10 @@ def find_gpus() -> list[Gpu]:
 
 
 @contextmanager
-def gpu_cluster(settings: Settings, gpus: Sequence[Gpu] | None = None) -> Iterator[LocalCluster]:
-    """A worker for each GPU, or for the first `settings.workers` of them, and CPU workers."""
+def gpu_cluster(resources: Resources, gpus: Sequence[Gpu] | None = None) -> Iterator[LocalCluster]:
+    """A worker for each GPU, or for the first `resources.workers` of them, and CPU workers."""
     gpus = gpus or find_gpus()
-    workers = settings.workers or len(gpus)
+    workers = resources.workers or len(gpus)
     if workers > len(gpus):
         raise InputError(f"{workers} workers need a GPU each, and this machine has {len(gpus)}")
     dask_cuda = _from_extra("dask_cuda")

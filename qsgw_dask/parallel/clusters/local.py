@@ -21,7 +21,7 @@ from qsgw_dask.errors import CalculationError
 from qsgw_dask.parallel.clusters import fork_server
 from qsgw_dask.parallel.clusters.mixed import Machine
 from qsgw_dask.parallel.planning.footprint import RESULT_SHARE
-from qsgw_dask.settings import Settings
+from qsgw_dask.settings.groups import Resources
 
 _LEAST_DEFAULT_MEMORY = 1.5e9
 LOCAL_CONFIGURATION = {
@@ -41,19 +41,19 @@ def this_machine(gpus: int) -> Machine:
     return Machine(gpus, CPU_COUNT, MEMORY_LIMIT)
 
 
-def local_resources(settings: Settings) -> tuple[int, float]:
+def local_resources(resources: Resources) -> tuple[int, float]:
     """Workers of a local cluster, and bytes for each. With GPUs, one unless `workers` says more."""
-    if settings.device == "gpu":
-        machine = this_machine(settings.workers or 1)
-        return machine.gpus, settings.memory or machine.gpu_worker_memory
-    fitting = MEMORY_LIMIT // (settings.memory or _LEAST_DEFAULT_MEMORY)
-    workers = settings.workers or int(max(1, min(CPU_COUNT, fitting)))
-    return workers, settings.memory or 0.8 * MEMORY_LIMIT / workers
+    if resources.device == "gpu":
+        machine = this_machine(resources.workers or 1)
+        return machine.gpus, resources.memory or machine.gpu_worker_memory
+    fitting = MEMORY_LIMIT // (resources.memory or _LEAST_DEFAULT_MEMORY)
+    workers = resources.workers or int(max(1, min(CPU_COUNT, fitting)))
+    return workers, resources.memory or 0.8 * MEMORY_LIMIT / workers
 
 
 @contextmanager
-def local_cluster(settings: Settings) -> Iterator[LocalCluster]:
-    workers, memory = local_resources(settings)
+def local_cluster(resources: Resources) -> Iterator[LocalCluster]:
+    workers, memory = local_resources(resources)
     with local_configuration():
         with starting_workers():
             cluster = LocalCluster(

@@ -1,6 +1,5 @@
 """How the work is cut into tasks."""
 
-import math
 from dataclasses import dataclass
 
 
@@ -17,9 +16,3 @@ class Blocks:
     frequencies: int  # matrices of Π or W in one chunk and one inversion task
     contour: int  # matrices of the contour that a Σc task holds
     resident: int = 0  # bytes of bases, states and W that stay on a GPU between tasks
-
-
-def batches(count: int, size: int) -> list[range]:
-    """Split 0 … count − 1 into the fewest runs of at most `size`, as even as possible."""
-    parts = max(1, math.ceil(count / size))
-    return [range(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

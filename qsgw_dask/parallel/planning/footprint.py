@@ -7,8 +7,10 @@ import numpy as np
 
 from qsgw_dask.dft.grid import ROWS_AT_ONCE
 from qsgw_dask.methods.problem import Problem
+from qsgw_dask.methods.sizes import Sizes
 from qsgw_dask.parallel.planning.blocks import Blocks
-from qsgw_dask.parallel.planning.costs import Sizes, route_of
+from qsgw_dask.parallel.planning.costs import route_of
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.products.coulomb import WAVES_AT_ONCE
 from qsgw_dask.products.interstitial import GATHER_SIZE, Route
 
@@ -21,8 +23,15 @@ _MODE_MARGIN = 1.15
 
 @dataclass(frozen=True, eq=False)
 class Footprint:
-    problem: Problem
-    sizes: Sizes
+    job: Job
+
+    @property
+    def problem(self) -> Problem:
+        return self.job.problem
+
+    @property
+    def sizes(self) -> Sizes:
+        return self.job.sizes
 
     def peak(self, blocks: Blocks, memory: float) -> float:
         """Of a worker that is allowed `memory`."""
@@ -63,9 +72,9 @@ class Footprint:
         """All that the run keeps between tasks, as if one worker held it."""
         problem, sizes = self.problem, self.sizes
         per_point = self.basis + 32 * problem.cell.spins * sizes.bands**2
-        total = len(problem.density_mesh.irreducible_k) * per_point
+        total = problem.density_points * per_point
         total += len(problem.kpoints_kx) * self.basis + 2 * problem.irreducible * self.states
-        if problem.settings.iterations == 0:
+        if not self.job.gw:
             return total
         shifted = 2 * (len(problem.kpoints_kx) - problem.irreducible) * problem.cell.spins
         return total + shifted * self.basis + 6 * (self._spectrum(blocks) + self._sigma)
@@ -85,7 +94,7 @@ class Footprint:
             "density": (batch, 4 * self._waves + 48 * blocks.kpoints * inside + strips),
             "states": (self.basis, 3 * self.states + strips),
         }
-        return found if problem.settings.iterations == 0 else found | self._gw_tasks(blocks)
+        return found | self._gw_tasks(blocks) if self.job.gw else found
 
     def _gw_tasks(self, blocks: Blocks) -> dict[str, tuple[float, float]]:
         problem, sizes, modes, real = self.problem, self.sizes, self._modes, self._z_item
@@ -97,7 +106,7 @@ class Footprint:
         held = real * (2 * products**2 + contour * modes**2)
         loading = real * min(contour + 14, sizes.frequencies) * modes**2 + 3 * chunk
         bare = 2 * real * low * min(bands, 1.2 * sizes.occupied) * products
-        entries = 100 * low * sizes.bands * (14 if problem.settings.exact else 2)
+        entries = 100 * low * sizes.bands * (2 if problem.numerics.tabulated else 14)
         block = real * low * bands * modes
         # On a GPU the occupied bands have blocks of their own.
         alone = block * (min(1, 1.2 * sizes.occupied / bands) if self._device == "gpu" else 2.5)
@@ -105,7 +114,7 @@ class Footprint:
         multipoles, waves = 81 * len(problem.cell.species_a), WAVES_AT_ONCE[self._device]
         tables = 2000 * len(problem.cell.grid.length_g)
         # Without a conjugation, as at some offset points, Z is complex but Π has only one bin.
-        offset = real if all(each.conjugation for each in problem.transfers) else self._item
+        offset = real if all(each.conjugation for each in problem.qpoints) else self._item
         # A set of functions is in double precision as it comes from the store.
         functions = 32 * products**2
         with_bins = self._transitions(blocks, real, modes) + spectrum
@@ -163,15 +172,15 @@ class Footprint:
 
     @property
     def _device(self) -> str:
-        return self.problem.settings.device
+        return self.job.device
 
     @cached_property
     def _route(self) -> Route:
-        return route_of(self.problem, self.problem.transfers[0])
+        return route_of(self.problem, self.problem.qpoints[0])
 
     @cached_property
     def _sigma(self) -> float:
-        """One transfer's share of Σ at every k."""
+        """One q-point's share of Σ at every k."""
         problem = self.problem
         return 32 * problem.cell.spins * problem.irreducible * self.sizes.quasiparticles**2
 
@@ -186,7 +195,7 @@ class Footprint:
 
     @cached_property
     def _item(self) -> int:
-        return np.dtype(self.problem.dtype).itemsize
+        return np.dtype(self.problem.numerics.dtype).itemsize
 
     @cached_property
     def _z_item(self) -> int:
@@ -206,5 +215,5 @@ class DeviceFootprint(Footprint):
         return self.peak(blocks, 0)
 
 
-def footprint_of(problem: Problem, sizes: Sizes) -> Footprint:
-    return (Footprint if problem.settings.device == "cpu" else DeviceFootprint)(problem, sizes)
+def footprint_of(job: Job) -> Footprint:
+    return Footprint(job) if job.device == "cpu" else DeviceFootprint(job)

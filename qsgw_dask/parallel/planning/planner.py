@@ -4,10 +4,10 @@ import math
 from dataclasses import replace
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.methods.problem import Problem
 from qsgw_dask.parallel.planning.blocks import Blocks
-from qsgw_dask.parallel.planning.costs import Sizes, estimate_sizes, operation_counts
+from qsgw_dask.parallel.planning.costs import operation_counts, point_operations
 from qsgw_dask.parallel.planning.footprint import TABLE_NODES, footprint_of
+from qsgw_dask.parallel.planning.job import Job
 
 # About a second's work, and the elements of Z beyond which its products get no faster.
 _TASK_OPERATIONS = {"cpu": 6e10, "gpu": 3e13}
@@ -33,10 +33,9 @@ _LEAST = {
 _RELUCTANCE = {"modes": 8, "contour": 8}
 
 
-def plan_blocks(problem: Problem, workers: int, memory: float) -> Blocks:
+def plan_blocks(job: Job, workers: int, memory: float) -> Blocks:
     """The largest useful blocks for `memory` bytes a worker; a job that cannot fit is refused."""
-    sizes = estimate_sizes(problem)
-    footprint, blocks = footprint_of(problem, sizes), _largest_blocks(problem, sizes, workers)
+    footprint, blocks = footprint_of(job), _largest_blocks(job, workers)
     smallest = replace(
         blocks, **{name: min(least, getattr(blocks, name)) for name, least in _LEAST.items()}
     )
@@ -60,18 +59,18 @@ def plan_blocks(problem: Problem, workers: int, memory: float) -> Blocks:
         if not saved:
             break
         blocks = halved[max(saved, key=saved.__getitem__)]
-    if problem.settings.device == "cpu":
+    if job.device == "cpu":
         return blocks
     return replace(
         blocks, resident=int(_RESIDENT_SHARE * (memory - footprint.peak(blocks, memory)))
     )
 
 
-def _largest_blocks(problem: Problem, sizes: Sizes, workers: int) -> Blocks:
+def _largest_blocks(job: Job, workers: int) -> Blocks:
     """A block that need not be split is twice the estimate, which the true size may exceed."""
-    pairs = sum(len(each.reduced.irreducible_k) for each in problem.transfers)
-    points, device = len(problem.density_mesh.irreducible_k), problem.settings.device
-    counts = operation_counts(problem, sizes)
+    problem, sizes, device = job.problem, job.sizes, job.device
+    pairs = sum(len(each.reduced.irreducible_k) for each in problem.qpoints)
+    counts, point = operation_counts(problem, sizes), point_operations(problem, sizes)
     operations, largest = _TASK_OPERATIONS[device], _LARGEST_Z[device]
 
     def between(wanted: float, most: float) -> int:
@@ -86,7 +85,8 @@ def _largest_blocks(problem: Problem, sizes: Sizes, workers: int) -> Blocks:
     )
     return Blocks(
         kpoints=between(
-            operations / 8 * points / counts["density_step"], math.ceil(points / workers)
+            operations / (8 * problem.cell.spins * (point.solve + point.occupy)),
+            math.ceil(problem.density_points / workers),
         ),
         pairs=between(operations * pairs / max(1, counts["self_energy"]), pairs / (4 * workers)),
         bands=bands,

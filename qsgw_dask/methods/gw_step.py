@@ -1,0 +1,51 @@
+"""What a method may ask of a GW step and of the one-particle problem. `parallel` provides both."""
+
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from qsgw_dask.dft.field import Field
+from qsgw_dask.methods.levels import Levels
+from qsgw_dask.methods.problem import Problem
+from qsgw_dask.methods.scf import SelfConsistentDensity
+from qsgw_dask.methods.static_sigma import StaticSelfEnergy
+from qsgw_dask.response.frequencies import Frequencies
+from qsgw_dask.response.screened import ScreenedInteraction
+from qsgw_dask.selfenergy.correlation import Contour
+from qsgw_dask.selfenergy.interpolation import Correction
+
+
+class Eigenstates(Protocol):
+    """Those of the H⁰ with this density and this ΔVxc, wherever they are held."""
+
+    density: Field
+    correction: Correction | None
+    levels: Levels
+
+
+_Held = TypeVar("_Held", bound=Eigenstates, covariant=True)
+
+
+class Solver(Protocol[_Held]):
+    def self_consistent(
+        self, guess: Field, correction: Correction | None
+    ) -> tuple[SelfConsistentDensity, _Held]: ...
+
+
+class GWStep(Protocol):
+    """On the states of one Hamiltonian, one mesh and one set of frequencies."""
+
+    problem: Problem
+    levels: Levels
+    frequencies: Frequencies
+
+    def screened_interaction(self, head_frequencies: int = 1) -> ScreenedInteraction:
+        """W, with its head on so many of the first frequencies."""
+
+    def static_self_energy(self, w: ScreenedInteraction) -> StaticSelfEnergy: ...
+
+    def correlation(self, w: ScreenedInteraction, contour: Contour) -> np.ndarray:
+        """The mesh sum for Σc[spin, k, n] of the followed bands, without the head."""
+
+    def largest_shift(self, difference: Correction) -> float:
+        """How far the states near the Fermi level would move if ΔVxc changed by so much."""

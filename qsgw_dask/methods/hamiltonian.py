@@ -1,0 +1,47 @@
+"""H⁰, the one-particle Hamiltonian that the methods start from and improve."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from qsgw_dask.dft.basis import Basis
+from qsgw_dask.dft.cell import Cell
+from qsgw_dask.dft.field import Field
+from qsgw_dask.dft.model import Model, Operator, make_model
+from qsgw_dask.dft.states import States, make_states
+from qsgw_dask.selfenergy.interpolation import (
+    Correction,
+    LatticeCorrection,
+    hamiltonian_matrices,
+    window_size,
+)
+
+
+class Reference(NamedTuple):
+    """The density and the Fermi level that fix the radial functions."""
+
+    density: Field
+    fermi: float
+
+
+@dataclass(frozen=True, eq=False)
+class Hamiltonian:
+    cell: Cell
+    reference: Reference
+    density: Field
+    correction: Correction | None
+
+    def model(self) -> Model:
+        return make_model(self.cell, *self.reference)
+
+
+def eigenstates(
+    model: Model,
+    basis: Basis,
+    potential: Operator,
+    correction: LatticeCorrection | None,
+    on_mesh: bool,
+) -> list[States]:
+    """For each spin at one k. Only the points of the mesh itself get a self-energy."""
+    lowest = window_size(model, basis) if on_mesh else 0
+    hamiltonian_sbb = hamiltonian_matrices(model, basis, potential, correction)
+    return [make_states(model, basis, each, lowest) for each in hamiltonian_sbb]

@@ -1,0 +1,79 @@
+"""The energies of a Hamiltonian on the mesh of a GW step, and what follows from them alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsgw_dask.dft.multiplets import share_in_multiplets
+from qsgw_dask.dft.occupations import fill_gaussian, fill_tetrahedra
+from qsgw_dask.methods.problem import Problem
+
+_SMEARING = 0.0015
+_LEAST_OCCUPATION = 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """`energy_skn` holds those of `all_ksn` that every k has.
+
+    The lowest `window_ks` get a self-energy, and the lowest `followed` do at every k. The
+    `chemical_potential` is the Fermi level of the tetrahedra, or the middle of the gap.
+    `occupation_skn` fills the irreducible points themselves, for the self-energy.
+    """
+
+    all_ksn: Sequence[np.ndarray]
+    energy_skn: np.ndarray
+    window_ks: np.ndarray
+    chemical_potential: float
+    metallic: bool
+    occupation_skn: np.ndarray
+    largest_transition: float
+    largest_pole: float
+
+    @property
+    def quasiparticles_k(self) -> np.ndarray:
+        return self.window_ks.max(axis=1)
+
+    @property
+    def followed(self) -> int:
+        return int(self.quasiparticles_k.min())
+
+    @property
+    def irreducible_skn(self) -> np.ndarray:
+        return self.energy_skn[:, : len(self.window_ks)]
+
+    @property
+    def followed_skn(self) -> np.ndarray:
+        return self.irreducible_skn[..., : self.followed]
+
+    def multiplet_means(self, diagonal_n: np.ndarray, spin: int, k: int) -> np.ndarray:
+        """Of the followed bands. They do not depend on how a multiplet's states were chosen."""
+        energy_n = self.energy_skn[spin, k, : len(diagonal_n)]
+        return share_in_multiplets(diagonal_n, energy_n, 0)[: self.followed]
+
+
+def make_levels(problem: Problem, summaries: Sequence[tuple[np.ndarray, list[int]]]) -> Levels:
+    """From each point's energies [spin, n] and its numbers of states with a self-energy."""
+    energies, counts = zip(*summaries, strict=True)
+    bands = min(each.shape[1] for each in energies)
+    window_ks = np.array(counts[: problem.irreducible])
+    quasiparticles_k = window_ks.max(axis=1)
+    energy_skn = np.stack([each[:, :bands] for each in energies], axis=1)
+    on_mesh_skn, electrons = energy_skn[:, : problem.irreducible], problem.cell.electrons
+    filling = fill_tetrahedra(on_mesh_skn, electrons, problem.mesh, problem.tetrahedra)
+    at_points = (
+        filling if filling.gap else fill_gaussian(on_mesh_skn, electrons, problem.mesh, _SMEARING)
+    )
+    occupation_skn = at_points.occupation_skn
+    occupation_skn[occupation_skn < _LEAST_OCCUPATION] = 0
+    occupation_skn[occupation_skn > 1 - _LEAST_OCCUPATION] = 1
+
+    bottom = energy_skn.min()
+    top = max(energies[k][:, count - 1].max() for k, count in enumerate(quasiparticles_k))
+    pole = max(
+        top - on_mesh_skn[occupation_skn < 1].min(), on_mesh_skn[occupation_skn > 0].max() - bottom
+    )
+    transition = max(each.max() for each in energies) - bottom
+    filled = filling.chemical_potential, filling.gap == 0, occupation_skn
+    return Levels(energies, energy_skn, window_ks, *filled, transition, pole)

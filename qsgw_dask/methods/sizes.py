@@ -1,0 +1,83 @@
+"""The sizes of a GW step, estimated before any of it is computed."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsgw_dask.dft.augmentation import augment
+from qsgw_dask.methods.problem import Problem, QPoint
+from qsgw_dask.products.spheres import product_sphere
+from qsgw_dask.response.frequencies import FrequencyRule, make_frequencies
+
+_HIGHEST_BAND = 12.0
+_SAMPLES = 40
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Means over the k or q of the mesh."""
+
+    occupied: int
+    quasiparticles: int  # states with a self-energy
+    bands: int
+    plane_waves: int  # of a state
+    masked_waves: int  # of θψ
+    sphere_functions: int  # of a state
+    pair_functions: int  # of a state in one sphere, inside Z
+    sphere_products: int
+    products: int  # the mixed basis
+    modes: int  # that Π and W are held in
+    bins: int  # of Im Π
+    frequencies: int  # of W, on both axes
+
+
+def estimate_sizes(problem: Problem, rule: FrequencyRule = make_frequencies) -> Sizes:
+    """From the volume, the cut-offs and the free atoms, before any crystal potential is known."""
+    cell, cutoffs = problem.cell, problem.cell.cutoffs
+    counts = {}
+    for species in set(cell.species_a):
+        potential_r = species.atom.potential_r[: len(species.mesh)]
+        sphere = augment(cell, species, potential_r, max(s.state.energy for s in species.valence))
+        products = product_sphere(species, sphere, cutoffs)
+        parts = sphere.orbitals, sphere.channels, products.pair_channels, products.channels
+        counts[species] = [len(each) for each in parts]
+    orbitals, functions, pairs, sphere_products = np.sum(
+        [counts[s] for s in cell.species_a], 0
+    ).tolist()
+
+    def waves(cutoff: float) -> int:
+        return math.ceil(cell.crystal.volume * cutoff**3 / (6 * np.pi**2))
+
+    levels = [(s.state.energy, s.electrons) for each in cell.species_a for s in each.valence]
+    localised = sum(electrons for energy, electrons in levels if energy < -0.6) / 2
+    occupied, products = math.ceil(cell.electrons / 2), sphere_products + waves(cell.product_cutoff)
+    fermi_energy = (6 * np.pi**2 * (occupied - localised) / cell.crystal.volume) ** (2 / 3) / 2
+    depth = max(levels)[0] - min(levels)[0]
+    # A fit to the counts of real runs, good to about a third.
+    modes = 6.7 * (occupied * len(cell.species_a)) ** 0.5 / cutoffs.mode_tolerance ** (1 / 3)
+    frequencies = rule(cutoffs, _HIGHEST_BAND, max(cutoffs.window + 0.1, depth + 0.2))
+    return Sizes(
+        occupied=occupied,
+        quasiparticles=round(localised) + waves(np.sqrt(2 * (cutoffs.window + fermi_energy))),
+        bands=orbitals + waves(cell.apw_cutoff),
+        plane_waves=waves(cell.plane_cutoff),
+        masked_waves=waves(cell.plane_cutoff + cell.product_cutoff),
+        sphere_functions=functions,
+        pair_functions=pairs // len(cell.species_a),
+        sphere_products=sphere_products,
+        products=products,
+        modes=min(products, round(modes)) if problem.numerics.screening_modes else products,
+        bins=len(frequencies.nodes_j) - 2,
+        frequencies=len(frequencies),
+    )
+
+
+def sampled_points(qpoint: QPoint, sizes: Sizes) -> list[int]:
+    """The inequivalent k whose transitions choose the screening modes: those with the largest
+    stars, until they have many times more transitions than the mixed basis has functions."""
+    star_k = np.bincount(qpoint.reduced.parent_j)
+    # Steps of the golden ratio spread the points of equal stars over the zone.
+    order = np.lexsort((np.arange(len(star_k)) * 0.618034 % 1, -star_k))
+    wanted = _SAMPLES * sizes.products / (sizes.occupied * (sizes.bands - sizes.occupied))
+    return sorted(order[: np.searchsorted(np.cumsum(star_k[order]), wanted) + 1].tolist())

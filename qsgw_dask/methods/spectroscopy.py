@@ -1,0 +1,29 @@
+"""What a GW step gives on the real axis: the dielectric function, and the widths of states."""
+
+import numpy as np
+
+from qsgw_dask.methods.gw_step import GWStep
+from qsgw_dask.response.frequencies import Frequencies, make_frequencies, spectral_frequencies
+from qsgw_dask.selfenergy.correlation import DecayContour
+from qsgw_dask.settings.cutoffs import Cutoffs
+
+
+def optical_frequencies(cutoffs: Cutoffs, transition: float, pole: float) -> Frequencies:
+    return spectral_frequencies(make_frequencies(cutoffs, transition, pole), 0.001, 1.02, np.inf)
+
+
+def dielectric_function(step: GWStep) -> np.ndarray:
+    """ε[with and without local fields, frequency, row, column] in the RPA."""
+    head = step.screened_interaction(len(step.frequencies)).head
+    return np.einsum("oxw,oij->xwij", head.dielectric_oxw - 1, head.points.tensor_oxx) + np.eye(3)
+
+
+def decay_frequencies(cutoffs: Cutoffs, transition: float, pole: float) -> Frequencies:
+    usual = make_frequencies(cutoffs, transition, pole)
+    return spectral_frequencies(usual, 0.003, 1.06, usual.real_w[-1])
+
+
+def linewidths(step: GWStep, gap: float) -> np.ndarray:
+    """2 |Im Σ| [spin, k, n]."""
+    contour = DecayContour(step.frequencies, tabulated=False, edge=gap)
+    return 2 * np.abs(step.correlation(step.screened_interaction(), contour))

@@ -1,0 +1,90 @@
+"""From the sums of Σ to ΔVxc at one k, and how far a change of ΔVxc moves its states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsgw_dask.crystal.mesh import Mesh
+from qsgw_dask.device.backend import array_namespace, like, placed, to_host
+from qsgw_dask.dft.basis import Basis
+from qsgw_dask.dft.model import Model, Operator
+from qsgw_dask.dft.states import States
+from qsgw_dask.errors import CalculationError
+from qsgw_dask.methods.levels import Levels
+from qsgw_dask.response.offset_gamma import HeadWeights
+from qsgw_dask.selfenergy.interpolation import (
+    Correction,
+    OrbitalMatrices,
+    from_orbitals,
+    make_correction,
+    to_orbitals,
+)
+from qsgw_dask.selfenergy.static import TERMS, potential_difference, static_terms
+from qsgw_dask.units import HARTREE
+
+# The stopping rule watches the states this close to the Fermi level.
+_WATCHED = 20 / HARTREE
+# For each spin at one k: ΔVxc, and the diagonals of its terms.
+Point = tuple[list[OrbitalMatrices], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class StaticSelfEnergy:
+    """The whole ΔVxc, and the diagonals of its terms, padded with zeros to [term, spin, k, n]."""
+
+    correction: Correction
+    diagonal_xskn: np.ndarray
+
+    @classmethod
+    def of(cls, mesh: Mesh, points: Sequence[Point]) -> "StaticSelfEnergy":
+        matrices_ks, diagonal_kxsn = zip(*points, strict=True)
+        return cls(make_correction(mesh, matrices_ks), np.stack(diagonal_kxsn, axis=2))
+
+
+def static_point(
+    model: Model,
+    mesh: Mesh,
+    levels: Levels,
+    sum_skxnn: np.ndarray,
+    heads: HeadWeights,
+    core_a: list[np.ndarray],
+    xc: Operator,
+    basis: Basis,
+    states_s: list[States],
+    k: int,
+) -> Point:
+    matrices_s, diagonal_xsn = [], np.zeros((len(TERMS), len(states_s), sum_skxnn.shape[-1]))
+    for spin, states in enumerate(states_s):
+        own_xc = Operator(tuple(each[[spin]] for each in xc.spheres), xc.table_sd[[spin]])
+        count = len(states.masked)
+        sums = sum_skxnn[spin, k, :, :count, :count], heads, levels.occupation_skn[spin, k]
+        terms_xnn = static_terms(
+            model, states, mesh.operations, *sums, core_a, own_xc, basis.device
+        )
+        if not np.isfinite(terms_xnn.sum()):
+            raise CalculationError("the self-energy is not finite")
+        diagonal_xsn[:, spin, :count] = np.einsum("xnn->xn", terms_xnn).real
+        vectors_bn = states.vectors_bn[:, :count]
+        matrices_s.append(to_orbitals(model, basis, vectors_bn, potential_difference(terms_xnn)))
+    return matrices_s, diagonal_xsn
+
+
+def largest_shift(
+    model: Model,
+    levels: Levels,
+    constant_s: np.ndarray,
+    difference_scc: np.ndarray,
+    basis: Basis,
+    states_s: list[States],
+) -> float:
+    """Of the watched states at one k, if ΔVxc changed by this much."""
+    change_sbb = from_orbitals(model, basis, constant_s, difference_scc)
+    largest = 0.0
+    for states, change_bb in zip(states_s, change_sbb, strict=True):
+        vectors_bn, energy_n = placed(states.vectors_bn, basis.device), states.energy_n
+        xp, change_nn = array_namespace(vectors_bn), vectors_bn.conj().T @ change_bb @ vectors_bn
+        moved_n = to_host(xp.linalg.eigvalsh(xp.diag(like(energy_n, vectors_bn)) + change_nn))
+        watched_n = np.abs(energy_n - levels.chemical_potential) < _WATCHED
+        largest = max(largest, np.abs(moved_n - energy_n)[watched_n].max(initial=0.0))
+    return largest

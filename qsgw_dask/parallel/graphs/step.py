@@ -1,0 +1,150 @@
+"""What the graphs of one GW step are built from, and its tasks over batches of pairs (k, q)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from qsgw_dask.batching import batches
+from qsgw_dask.device.resident import resident
+from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.dft.states import States
+from qsgw_dask.io.store.large_arrays import LargeArrays
+from qsgw_dask.methods.levels import Levels
+from qsgw_dask.methods.pairs import Batch, Pair, Tiles
+from qsgw_dask.methods.problem import Problem
+from qsgw_dask.parallel.graphs.states import HeldStates
+from qsgw_dask.parallel.graphs.stored import KeptZ, StoredFunctions, new_token
+from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.job import Job
+from qsgw_dask.parallel.tasks import DEVICE, HOST, task
+from qsgw_dask.products.coulomb import product_space
+from qsgw_dask.products.matrix_elements import sphere_couplings
+from qsgw_dask.products.spheres import ProductBasis
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What the workers hold for every GW task of a run."""
+
+    job: Job
+    products: ProductBasis
+    token: str = field(default_factory=new_token)
+
+    def space(self, q: int) -> BlochSpace:
+        qpoint = self.job.problem.qpoints[q]
+        return product_space(self.products, qpoint.vector, qpoint.conjugation)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Which pairs a task has: `members` count the inequivalent k at q-point q."""
+
+    q: int
+    spin: int
+    members: tuple[int, ...]
+    tiles: Tiles
+
+    def pairs(self, problem: Problem, levels: Levels) -> list[Pair]:
+        qpoint = problem.qpoints[self.q]
+        points_k, weights_k = qpoint.reduced.irreducible_k, qpoint.reduced.weights_k
+        shared = problem, self.tiles, levels, qpoint, self.spin
+        return [Pair(*shared, int(points_k[x]), float(weights_k[x])) for x in self.members]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """`context` is the workers' `Context`, and `host_problem` the problem for those without a GPU.
+
+    The arrays of the step go under its `number`. With `tensor`, it takes TF32.
+    """
+
+    job: Job
+    blocks: Blocks
+    context: Delayed
+    host_problem: Delayed
+    arrays: LargeArrays
+    coulomb: StoredFunctions
+    modes: StoredFunctions
+    states: HeldStates
+    number: int
+    tensor: bool = False
+
+    def kept_z(self, use: str, q: int) -> KeptZ | None:
+        if "z" not in self.job.keep:
+            return None
+        return KeptZ(self.arrays.z(self.number), use, q, self.modes.series[q].shape[1])
+
+    def over_batches(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        q: int,
+        size: int,
+        *arguments: Any,
+        members: Sequence[int] | None = None,
+        weigh: Sequence[Any] = (),
+        watch: KeptZ | None = None,
+    ) -> list[Delayed]:
+        """One task `function(batch, *arguments)` for each spin and batch of `size` points k.
+
+        `weigh` is a function and its further arguments, which give a pair its weights. Beside a
+        GPU, each call of it is a task for the CPUs.
+        """
+        problem, device, levels = self.job.problem, self.job.device, self.states.shared_levels
+        qpoint, tiles = problem.qpoints[q], Tiles(device, self.blocks.bands, self.blocks.mixed)
+        members = range(len(qpoint.reduced.irreducible_k)) if members is None else members
+
+        def weights(place: Place) -> list[Delayed]:
+            alone = (replace(place, members=(each,)) for each in place.members)
+            given = self.host_problem, levels
+            return [task("weights", _weigh, *given, each, *weigh, on=HOST) for each in alone]
+
+        tasks = []
+        for rows in batches(len(members), size):
+            own = tuple(members[rows.start : rows.stop])
+            points = qpoint.reduced.irreducible_k[list(own)]
+            needed = np.union1d(problem.mesh.parent_j[points], qpoint.upper_j[points])
+            states = [self.states.states_k[k] for k in needed]
+            for spin in range(problem.cell.spins):
+                place = Place(q, spin, own, tiles)
+                found = weights(place) if weigh and device != "cpu" else []
+                batch = self.context, levels, place, needed, states, self.tensor, watch
+                given = [*batch], found, [*weigh], *arguments
+                tasks.append(task(name, _on_batch, function, *given, on=DEVICE))
+        return tasks
+
+
+def _weigh(
+    problem: Problem, levels: Levels, place: Place, weigh: Callable[..., Any], *arguments: Any
+) -> Any:
+    return weigh(*place.pairs(problem, levels), *arguments)
+
+
+def _on_batch(
+    function: Callable[..., Any], parts: list[Any], found: list[Any], weigh: list[Any], *more: Any
+) -> Any:
+    batch = _batch(*parts)
+    weights = found or (weigh[0](pair, *weigh[1:]) for pair in batch.pairs)
+    return function(replace(batch, weights=weights), *more)
+
+
+def _batch(
+    context: Context,
+    levels: Levels,
+    place: Place,
+    needed: np.ndarray,
+    states_ks: list[list[States]],
+    tensor: bool,
+    watch: KeptZ | None,
+) -> Batch:
+    states = {k: each[place.spin] for k, each in zip(needed.tolist(), states_ks, strict=True)}
+    pairs, products = place.pairs(context.job.problem, levels), context.products
+
+    def couplings() -> list[Any]:
+        return sphere_couplings(products, context.job.placement.put(np.zeros(0, complex)))
+
+    couplings_a = resident("couplings", context.token, couplings)
+    return Batch(pairs, (), states, products, couplings_a, context.space(place.q), tensor, watch)

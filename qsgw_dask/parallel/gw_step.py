@@ -1,0 +1,142 @@
+"""One GW step as graphs of tasks. It goes on from whatever an earlier command has stored of it."""
+
+from collections.abc import Sequence
+from itertools import chain, compress
+
+import numpy as np
+from dask.delayed import Delayed
+
+from qsgw_dask.device.backend import to_host
+from qsgw_dask.dft.gauge import fingerprint, same_gauge
+from qsgw_dask.dft.states import States
+from qsgw_dask.errors import CalculationError
+from qsgw_dask.io.store.arrays import Labelled
+from qsgw_dask.io.store.large_arrays import Series
+from qsgw_dask.methods.sigma_sum import Partial
+from qsgw_dask.methods.static_sigma import StaticSelfEnergy, largest_shift
+from qsgw_dask.parallel.graphs.modes import Modes
+from qsgw_dask.parallel.graphs.screening import screening_graph
+from qsgw_dask.parallel.graphs.selfenergy import partial_graph, selfenergy_graph
+from qsgw_dask.parallel.graphs.step import Step
+from qsgw_dask.parallel.graphs.stored import StoredW
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.solver import Solver
+from qsgw_dask.parallel.tasks import DEVICE, task, tree_sum
+from qsgw_dask.response.frequencies import Frequencies
+from qsgw_dask.response.offset_gamma import Head
+from qsgw_dask.response.screened import ScreenedInteraction
+from qsgw_dask.selfenergy.correlation import Contour
+from qsgw_dask.selfenergy.interpolation import Correction
+
+_MOST_ATTEMPTS = 3
+
+
+class ParallelStep:
+    """The `GWStep` of `methods`."""
+
+    def __init__(
+        self,
+        solver: Solver,
+        step: Step,
+        frequencies: Frequencies,
+        modes_q: Sequence[Modes],
+        core_exchange: Delayed,
+    ) -> None:
+        self.solver, self.runner, self.step = solver, solver.runner, step
+        self.problem, self.levels, self.frequencies = (
+            step.job.problem,
+            step.states.levels,
+            frequencies,
+        )
+        self.modes_q, self.core_exchange = modes_q, core_exchange
+
+    def screened_interaction(self, head_frequencies: int = 1) -> ScreenedInteraction:
+        step, problem, frequencies = self.step, self.problem, self.frequencies
+        arrays, number, qpoints = step.arrays, step.number, range(len(problem.qpoints))
+        # The cycle needs only the Hermitian part. Lifetimes, on their positive spectrum, need more.
+        hermitian = not ("w" in step.job.keep or frequencies.positive)
+        series = arrays.w(number, hermitian)
+        storage = StoredW(series, step.job.placement, hermitian, step.blocks.frequencies)
+        with self.runner.stage("screening"):
+            done = finished(self.runner, series, qpoints, len(frequencies))
+            done |= finished(self.runner, arrays.epsilon(number), qpoints, head_frequencies)
+            # The blocks may have other sizes now, so a χ0 that was begun is of no use.
+            arrays.chi0(number).empty()
+            if "z" in step.job.keep:
+                arrays.z(number).empty()
+            given = frequencies, self.modes_q, storage, head_frequencies, done
+            dielectric, written, partials = screening_graph(step, *given)
+            found = self.runner.compute(dielectric + written, partials)[: len(dielectric)]
+        head = Head(problem.cell.crystal, problem.mesh.shape, problem.offsets, np.array(found))
+        return ScreenedInteraction(step.modes, frequencies, head, storage)
+
+    def static_self_energy(self, w: ScreenedInteraction) -> StaticSelfEnergy:
+        """The stored shares of Σ are matrices between states, which a later command solves for
+        again, and so does the worker that replaces a lost one."""
+        self._continues_gauge()
+        for _ in range(_MOST_ATTEMPTS):
+            sigma = self._sum_self_energy(w)
+            if self._continues_gauge():
+                return sigma
+        raise CalculationError("stage 'self_energy' failed: the workers keep losing its states")
+
+    def correlation(self, w: ScreenedInteraction, contour: Contour) -> np.ndarray:
+        """A multiplet's mean stands for the average over the little group."""
+        with self.runner.stage("self_energy"):
+            partials = list(chain.from_iterable(partial_graph(self.step, w, contour)))
+            total = task("diagonals", _diagonals, tree_sum("sum", partials, DEVICE))
+            [diagonals] = self.runner.compute([total], partials)
+        result_skn = np.zeros(self.levels.followed_skn.shape)
+        for place, diagonal_n in diagonals.items():
+            result_skn[place] = self.levels.multiplet_means(diagonal_n, *place)
+        return result_skn
+
+    def largest_shift(self, difference: Correction) -> float:
+        states, bases = self.step.states, self.solver.bases
+        shared = self.solver.model, states.shared_levels, difference.constant_s
+        points = zip(difference.matrix_skcc.swapaxes(0, 1), bases, states.states_k, strict=False)
+        with self.runner.stage("change"):
+            shifts = [task("change", largest_shift, *shared, *each, on=DEVICE) for each in points]
+            return float(max(self.runner.compute(shifts)))
+
+    def _sum_self_energy(self, w: ScreenedInteraction) -> StaticSelfEnergy:
+        step, solver = self.step, self.solver
+        with self.runner.stage("self_energy"):
+            stored, qpoints = step.arrays.sigma(step.number), range(self.problem.irreducible)
+            given = solver.model, solver.bases, self.core_exchange
+            graph, partials = selfenergy_graph(
+                step, w, *given, finished(self.runner, stored, qpoints)
+            )
+            [sigma] = self.runner.compute([graph], partials)
+            self.runner.release()
+        return sigma
+
+    def _continues_gauge(self) -> bool:
+        """If not, the stored shares are dropped, and the present gauge is recorded."""
+        stored = self.step.arrays.sigma(self.step.number)
+        states_k = self.step.states.states_k[: self.problem.irreducible]
+        present_xn = np.hstack(self.runner.compute([task("gauge", _gauge, x) for x in states_k]))
+        if stored["gauge"].is_whole() and same_gauge(stored["gauge"].read(), present_xn):
+            return True
+        stored.root.remove(stored.name)
+        stored.root.save(stored.name, {"gauge": Labelled(present_xn, ("probe", "state"))})
+        return False
+
+
+def finished(runner: Runner, series: Series, qpoints: range, length: int | None = None) -> set[int]:
+    """The q-points whose array an earlier command has completed; the others lose theirs."""
+    series.prepare()
+    begun = [q for q in qpoints if series[q].path.exists()]
+    checks = [task("verify", series[q].is_whole, length) for q in begun]
+    done = set(compress(begun, runner.compute(checks))) if begun else set()
+    for q in set(begun) - done:
+        series.remove(q)
+    return done
+
+
+def _gauge(states_s: list[States]) -> np.ndarray:
+    return np.hstack([fingerprint(each.masked.sphere_un) for each in states_s])
+
+
+def _diagonals(partial: Partial) -> dict[tuple[int, int], np.ndarray]:
+    return {place: np.diag(to_host(sigma_xnn)[1]).real for place, sigma_xnn in partial.items()}

@@ -1,0 +1,35 @@
+"""What is to be computed, as far as the planner and the workers need to know."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from qsgw_dask.device.placement import Placement
+from qsgw_dask.methods.problem import Problem
+from qsgw_dask.methods.sizes import Sizes, estimate_sizes
+from qsgw_dask.response.frequencies import FrequencyRule, make_frequencies
+from qsgw_dask.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`keep` names the arrays that stay in the store. Plain DFT has no `gw`."""
+
+    problem: Problem
+    device: str = "cpu"
+    frequencies: FrequencyRule = make_frequencies
+    keep: tuple[str, ...] = ()
+    gw: bool = True
+
+    @classmethod
+    def of(cls, problem: Problem, settings: Settings) -> "Job":
+        return cls(
+            problem, settings.resources.device, keep=settings.keep, gw=settings.iterations != 0
+        )
+
+    @cached_property
+    def sizes(self) -> Sizes:
+        return estimate_sizes(self.problem, self.frequencies)
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(self.device, self.problem.numerics.dtype)

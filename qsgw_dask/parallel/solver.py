@@ -1,0 +1,109 @@
+"""The one-particle problem on the workers, which keep its bases from one solution to the next."""
+
+from functools import cached_property
+
+import numpy as np
+from dask.delayed import Delayed
+
+from qsgw_dask.crystal.mesh import Mesh
+from qsgw_dask.dft.density import core_density, starting_density
+from qsgw_dask.dft.field import Field
+from qsgw_dask.dft.model import make_model
+from qsgw_dask.methods.hamiltonian import Reference
+from qsgw_dask.methods.levels import make_levels
+from qsgw_dask.methods.problem import CycleProblem
+from qsgw_dask.methods.scf import SelfConsistentDensity
+from qsgw_dask.parallel.graphs.density import DensityLoop
+from qsgw_dask.parallel.graphs.states import HeldStates, basis_graph, states_graph, summary
+from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.job import Job
+from qsgw_dask.parallel.runner import Runner
+from qsgw_dask.parallel.tasks import DEVICE, constant, task
+from qsgw_dask.selfenergy.interpolation import Correction, orbital_norms, to_lattice
+
+_ROUGH_DENSITY = 3e-3
+_ROUGH_SMEARING = 0.01
+
+
+class Solver:
+    """Creating one fixes the radial functions: by the `reference`, or else by a rough DFT run."""
+
+    def __init__(
+        self, runner: Runner, job: Job, blocks: Blocks, reference: Reference | None = None
+    ) -> None:
+        self.runner, self.job, self.blocks = runner, job, blocks
+        with runner.stage("basis"):
+            if job.device == "gpu":
+                runner.allow(blocks.resident)
+            self.shared_job = self.keep(constant("problem", job))
+            self._cell = self.keep(task("cell", lambda job: job.problem.cell, self.shared_job))
+            self.reference = reference or self._rough_reference()
+            self.model = self.keep(task("model", make_model, self._cell, *self.reference))
+
+    def keep(self, graph: Delayed) -> Delayed:
+        return self.runner.persist([graph])[0]
+
+    @cached_property
+    def bases(self) -> list[Delayed]:
+        return self.runner.persist(basis_graph(self.job, self.model))
+
+    def states(self, density: Field, correction: Correction | None) -> HeldStates:
+        return self._states(density, correction, self._on_lattice(correction))
+
+    def self_consistent(
+        self, guess: Field, correction: Correction | None
+    ) -> tuple[SelfConsistentDensity, HeldStates]:
+        on_lattice = self._on_lattice(correction)
+        with self.runner.stage("density"):
+            found = self._loop.converge(guess, on_lattice)
+        return found, self._states(found.density, correction, on_lattice)
+
+    def _states(
+        self, density: Field, correction: Correction | None, on_lattice: Delayed | None
+    ) -> HeldStates:
+        runner, problem = self.runner, self.job.problem
+        with runner.stage("states"):
+            states_k = runner.persist(
+                states_graph(problem, self.model, self.bases, density, on_lattice)
+            )
+            summaries = runner.compute([task("levels", summary, each) for each in states_k])
+            levels = make_levels(problem, summaries)
+        return HeldStates(
+            density, correction, levels, self.keep(constant("levels", levels)), states_k
+        )
+
+    def _on_lattice(self, correction: Correction | None) -> Delayed | None:
+        """ΔVxc ready for any k."""
+        if correction is None:
+            return None
+        problem = self.job.problem
+        same = np.array_equal(correction.mesh.kpoints_kx, problem.mesh.kpoints_kx)
+        own = self.bases[: problem.irreducible] if same else []
+        norms_k = [task("norms", orbital_norms, self.model, each, on=DEVICE) for each in own]
+        given = constant("ΔVxc", correction)
+        return self.keep(task("Fourier", to_lattice, self.model, given, norms_k))
+
+    def _rough_reference(self) -> Reference:
+        [atoms] = self.runner.compute([task("atoms", starting_density, self._cell)])
+        model = self.keep(task("model", make_model, self._cell, atoms))
+        loop = self._density_loop(model, self._cycle.coarse_mesh)
+        found = loop.converge(atoms, None, _ROUGH_DENSITY, _ROUGH_SMEARING)
+        return Reference(found.density, found.filling.fermi)
+
+    @property
+    def _cycle(self) -> CycleProblem:
+        assert isinstance(self.job.problem, CycleProblem), "a density needs its meshes"
+        return self.job.problem
+
+    @cached_property
+    def _core(self) -> Delayed:
+        return self.keep(task("core", core_density, self._cell))
+
+    @cached_property
+    def _loop(self) -> DensityLoop:
+        return self._density_loop(self.model, self._cycle.density_mesh)
+
+    def _density_loop(self, model: Delayed, mesh: Mesh) -> DensityLoop:
+        batch = -(-self.blocks.kpoints * len(mesh.irreducible_k) // self._cycle.density_points)
+        given = self._cycle.cell, model, self._core, mesh, batch
+        return DensityLoop(self.runner, *given, self.job.placement)

@@ -1,0 +1,69 @@
+"""The sum over the intermediate states of one pair (k, q): Z with v and W, into Σx and Σc."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsgw_dask.device.backend import Array, array_namespace, like
+from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.products.matrix_elements import MatrixElements, Projection
+from qsgw_dask.products.weights import SortedWeights
+from qsgw_dask.response.screened import Functions, ScreenedInteraction
+from qsgw_dask.selfenergy.correlation import Contour, contour_matrices, correlation_block
+from qsgw_dask.selfenergy.exchange import exchange_block
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """One block of the contour at one q, on the device. The first block has the bare basis too."""
+
+    modes_im: Array
+    matrices_cmm: Array
+    coulomb_im: Array | None
+
+
+def interaction_at(
+    q: int,
+    space: BlochSpace,
+    coulomb: Functions,
+    w: ScreenedInteraction,
+    contour: Contour,
+    block: slice,
+) -> Interaction:
+    modes_im, combination_cw = w.basis.projector(q, space), contour.combination_cw[block]
+    needed_w = np.flatnonzero(combination_cw.any(axis=0))
+    xp, modes = array_namespace(modes_im), modes_im.shape[1]
+    part_wmm = xp.zeros((len(needed_w), modes, modes), dtype=modes_im.dtype)
+    for at, screened_xmm in enumerate(w.storage.matrices(q, needed_w)):
+        own = slice(screened_xmm.shape[1])
+        part_wmm[at : at + 1, own, own] = contour.part(screened_xmm, space.conjugation is not None)
+    matrices_cmm = contour_matrices(part_wmm, combination_cw[:, needed_w])
+    if xp is not np:
+        # The same Hermitian matrices, with the axis of the sum contiguous.
+        matrices_cmm = xp.conj(matrices_cmm, out=matrices_cmm).swapaxes(1, 2)
+    return Interaction(modes_im, matrices_cmm, None if block.start else coulomb.projector(q, space))
+
+
+def pair_sigma(
+    z: MatrixElements,
+    count: int,
+    filled_t: np.ndarray,
+    weights: SortedWeights,
+    interaction: Interaction,
+    tensor: bool = False,
+) -> Array:
+    """[Σx, Σc] between the lowest `count` bands; `filled_t` are the occupations at k + q."""
+    modes_im, coulomb_im = interaction.modes_im, interaction.coulomb_im
+    xp, filled_t = array_namespace(modes_im), like(filled_t, modes_im)
+    sigma_xnn = xp.zeros((2, count, count), dtype=xp.complex128)
+    for rows, own in zip(weights.blocks, weights.like(modes_im), strict=True):
+        wanted = [Projection(modes_im, rows.stop - rows.start, tensor)]
+        if coulomb_im is not None and rows.start < len(filled_t):
+            wanted.append(Projection(coulomb_im, len(filled_t[rows])))
+        z_ntm, *bare = z(wanted, rows)
+        if bare:
+            sigma_xnn[0] += exchange_block(bare.pop(), filled_t[rows])[:count, :count]
+        sigma_nn = correlation_block(z_ntm, interaction.matrices_cmm, own, tensor)
+        sigma_xnn[1] += sigma_nn[:count, :count]
+        del z_ntm
+    return sigma_xnn

@@ -1,0 +1,79 @@
+"""What is computed, how accurately, and where. docs/guide.md describes each setting."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum
+
+import numpy as np
+
+from qsgw_dask.settings.cluster import ClusterSettings
+from qsgw_dask.settings.cutoffs import PRESETS, Cutoffs
+
+
+class Spin(Enum):
+    UNPOLARISED = "unpolarised"
+    COLLINEAR = "collinear"
+
+    @classmethod
+    def for_moments(cls, moments_a: np.ndarray) -> "Spin":
+        """The kind that a new run takes for these starting moments."""
+        return cls.COLLINEAR if np.any(moments_a) else cls.UNPOLARISED
+
+    @property
+    def channels(self) -> int:
+        """The length of the axis s."""
+        return 2 if self is Spin.COLLINEAR else 1
+
+    @property
+    def degeneracy(self) -> int:
+        """The electrons that one state holds."""
+        return 2 if self is Spin.UNPOLARISED else 1
+
+
+@dataclass(frozen=True)
+class Method:
+    xc: str = "lda"
+    fraction: float = 1.0
+
+
+@dataclass(frozen=True)
+class Numerics:
+    """A mesh that is None is chosen by rule. `overrides` is the setting `numerics`."""
+
+    kmesh: tuple[int, int, int] | None = None
+    density_kmesh: tuple[int, int, int] | None = None
+    accuracy: str = "standard"
+    overrides: Mapping[str, float] = field(default_factory=dict)
+    precision: str = "mixed"
+    exact: bool = False
+    symmetry: bool = True
+
+    @property
+    def cutoffs(self) -> Cutoffs:
+        return replace(PRESETS[self.accuracy], **self.overrides)  # type: ignore[arg-type]
+
+    @property
+    def dtype(self) -> type:
+        """The type of the large products."""
+        return np.complex64 if self.precision == "mixed" else np.complex128
+
+    @property
+    def screening_modes(self) -> bool:
+        """Whether χ0 and W are held in the modes that screen, not the whole Coulomb eigenbasis."""
+        return not self.exact
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether Σc takes S(x) from a table."""
+        return not self.exact
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int | None = None
+    memory: int | None = None
+    device: str = "cpu"
+    scheduler: str | None = None
+    tls: tuple[str, str, str] | None = None
+    cluster: ClusterSettings | None = None
+    performance_report: str | None = None
