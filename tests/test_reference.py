@@ -5,21 +5,21 @@ docs/validation.md shows the studies.
 """
 
 import json
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
-from agreement import agreement
+from agreement import TERMS, agreement
 from distributed import Client
 
 import qsgw_dask
-from qsgw_dask.settings.cutoffs import PRESETS
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FOUR = {"kmesh": (4, 4, 4), "density_kmesh": (8, 8, 8)}
 METAL = {"kmesh": (4, 4, 4), "density_kmesh": (12, 12, 12)}
+# How far ecalj's Σ − Vxc moves from its default to its tight settings, in eV, for the states that
+# `agreement` takes and after its common shift: GaAs on 2×2×2, and iron on 4×4×4.
+GAAS_SCATTER, IRON_SCATTER = 0.034, 0.042
 
 
 def table(name):
@@ -29,12 +29,15 @@ def table(name):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     with Client(n_workers=2, threads_per_worker=1, dashboard_address="127.0.0.1:0") as client:
+        finished = {}
 
-        @cache
         def run(name, **settings):
-            source = min(EXAMPLES.glob(f"{name}.*"))
-            out = tmp_path_factory.mktemp(name) / "run.zarr"
-            return qsgw_dask.run(source, out, client=client, **settings)
+            key = name, json.dumps(settings, sort_keys=True)
+            if key not in finished:
+                source = min(EXAMPLES.glob(f"{name}.*"))
+                out = tmp_path_factory.mktemp(name) / "run.zarr"
+                finished[key] = qsgw_dask.run(source, out, client=client, **settings)
+            return finished[key]
 
         yield run
 
@@ -59,6 +62,43 @@ def test_each_term_of_silicon(run):
     assert gap_is_close(silicon.gap, expected["gaps"][1])
 
 
+def test_each_term_of_gallium_arsenide(run):
+    """Each bound is how far ecalj's own figure moves between its default and tight settings."""
+    result = run("GaAs", kmesh=(2, 2, 2), density_kmesh=(8, 8, 8), iterations=1)
+    expected = table("GaAs-222-tight")
+    found = agreement(result, expected)
+    exchange, core, correlation, vxc = (found.terms[name] for name in TERMS)
+    assert len(found.energy) >= 10
+    assert np.abs(exchange).max() < 0.037
+    # As in silicon, core exchange and Vxc differ alike, so they are taken together.
+    assert np.abs(exchange + core - vxc).max() < 0.038
+    assert np.abs(correlation).max() < 0.147
+    assert np.abs(found.correction).max() < GAAS_SCATTER
+    assert result.gap == pytest.approx(expected["gaps"][1], abs=0.072)
+
+
+def test_self_energy_of_gallium_arsenide_where_time_reversal_matters(run):
+    """Every k of 2×2×2 is its own −k, which is not so on 4×4×4.
+
+    ecalj has only its defaults here. They lie one scatter from its tight run, as we may.
+    """
+    found = agreement(run("GaAs", iterations=1, **FOUR), table("GaAs-444"))
+    assert len(found.energy) >= 25
+    assert np.abs(found.correction).max() < 2 * GAAS_SCATTER
+
+
+@pytest.mark.parametrize("source", ["Fe-444", "Fe-444-tight"])
+def test_self_energy_of_both_spins_of_iron(run, source):
+    """One shift serves both spins, so this holds the change of the exchange splitting too.
+
+    Only the sum is comparable: Fe 3s is valence here and core in ecalj. To ecalj's scatter come
+    the 0.07 eV by which its LDA levels, at which Σ is taken, are off on this density mesh.
+    """
+    found = agreement(run("Fe", moments=(2,), iterations=1, **METAL), table(source))
+    assert len(found.energy) >= 70
+    assert np.abs(found.correction).max() < IRON_SCATTER + 0.07
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["Si-444", "GaAs-444", "C-444-larger-basis", "MgO-444"])
 def test_self_energy_and_gaps_of_insulators(run, source):
@@ -79,11 +119,11 @@ def test_lda_energies_of_insulators(run, source):
 
 
 @pytest.mark.slow
-def test_magnesium_oxide_in_the_same_basis_as_ecalj(run, monkeypatch):
+def test_magnesium_oxide_in_the_same_basis_as_ecalj(run):
     """No local orbital for O 2p or Mg 3s, APWs to 4 Ry and l ≤ 4, as in ecalj's larger basis."""
-    same = replace(PRESETS["standard"], local_depth=0.5, apw_k=1.76, pair_lmax=4, product_lmax=4)
-    monkeypatch.setitem(PRESETS, "standard", same)
-    result, expected = run("MgO", iterations=1, **FOUR), table("MgO-444-larger-basis")
+    same = {"local_depth": 0.5, "apw_k": 1.76, "pair_lmax": 4, "product_lmax": 4}
+    result = run("MgO", iterations=1, numerics=same, **FOUR)
+    expected = table("MgO-444-larger-basis")
     assert np.abs(agreement(result, expected).correction).max() < 0.05
     assert result.gap == pytest.approx(expected["gaps"][1], abs=0.05)
 
@@ -125,10 +165,23 @@ def test_iron(run):
 
 
 @pytest.mark.slow
+def test_first_iteration_of_nickel_oxide(run):
+    """The output of ecalj's own test of NiO has gaps of 1.03 and 2.01 eV on these meshes.
+
+    Its basis is small, and a larger one moves ecalj's first gap of MgO by 0.22 eV.
+    """
+    start, first = run("NiO", kmesh=(2, 2, 2), density_kmesh=(2, 2, 2), iterations=1).dataset.gap
+    assert start.item() == pytest.approx(1.03, abs=0.05)
+    assert first.item() == pytest.approx(2.01, abs=0.22)
+
+
+@pytest.mark.slow
 def test_nickel_oxide_is_an_antiferromagnetic_insulator(run):
+    """No other code's converged gap is known on this mesh, so the gap is held to our own, that of
+    docs/validation.md."""
     result = run("NiO", kmesh=(2, 2, 2))
     up, down = result.moments().sphere.values[:2]
-    assert result.converged and result.gap > 3
+    assert result.converged and result.gap == pytest.approx(4.34, abs=0.05)
     assert up > 1.5 and up == pytest.approx(-down, abs=0.01)
 
 
