@@ -77,10 +77,10 @@ def test_each_term_of_gallium_arsenide(run):
     assert result.gap == pytest.approx(expected["gaps"][1], abs=0.072)
 
 
-def test_self_energy_of_gallium_arsenide_where_time_reversal_matters(run):
-    """Every k of 2×2×2 is its own −k, which is not so on 4×4×4.
+def test_self_energy_of_gallium_arsenide_in_complex_states(run):
+    """Every k of 2×2×2 is its own −k, so the states are real there and hide a wrong conjugation.
 
-    ecalj has only its defaults here. They lie one scatter from its tight run, as we may.
+    On 4×4×4 there is only ecalj's default run. It and ours may each be one scatter from tight.
     """
     found = agreement(run("GaAs", iterations=1, **FOUR), table("GaAs-444"))
     assert len(found.energy) >= 25
