@@ -91,8 +91,9 @@ def test_self_energy_of_gallium_arsenide_in_complex_states(run):
 def test_self_energy_of_both_spins_of_iron(run, source):
     """One shift serves both spins, so this holds the change of the exchange splitting too.
 
-    Only the sum is comparable: Fe 3s is valence here and core in ecalj. To ecalj's scatter come
-    the 0.07 eV by which its LDA levels, at which Σ is taken, are off on this density mesh.
+    Only the sum is compared: Fe 3s is valence here and core in ecalj, and the moments differ.
+    Σ is taken at the LDA levels, and ecalj's are up to 0.07 eV from ours, since this density mesh
+    is too coarse for its tetrahedra. The bound adds that to its scatter.
     """
     found = agreement(run("Fe", moments=(2,), iterations=1, **METAL), table(source))
     assert len(found.energy) >= 70
