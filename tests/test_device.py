@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from ase.build import bulk
 from stand_in import Transfers, stand_in_gpu
-from workflow_runs import MEV, boron_nitride, client_in_process, run_with_blocks
+from workflow_runs import MEV, boron_nitride, client_in_process, run_with_blocks, shared_run
 
 from qsgw_dask.io.store.arrays import StoredArray
 from qsgw_dask.io.store.iterations import read_hamiltonian
@@ -165,3 +165,16 @@ def test_slices(name, monkeypatch):
 
 def test_the_exact_route():
     assert_same(gw_step("Fe", "gpu", exact=True), gw_step("Fe", "cpu", exact=True))
+
+
+@pytest.mark.parametrize(
+    ("result", "name"), [("optics", "epsilon"), ("lifetimes", "linewidth"), ("g0w0", "energy")]
+)
+def test_results_take_their_gw_step_on_the_device(result, name):
+    compute = getattr(shared_run(1), result)
+    with stand_in_gpu() as transfers, client_in_process() as client:
+        expected = compute(client=client)[name]
+        assert transfers == Transfers()
+        found = compute(client=client, device="gpu")[name]
+        assert transfers.uploads > 0
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=0.2 * MEV)

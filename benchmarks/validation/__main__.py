@@ -1,4 +1,4 @@
-"""Regenerate the published results in docs/validation.md, as Markdown tables and pictures.
+"""Regenerate the tables and pictures of docs/validation.md and docs/paper-materials.md.
 
     PYTHONPATH=benchmarks python -m validation gaps -o RUNS [--only Si GaAs]
 

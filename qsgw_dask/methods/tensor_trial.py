@@ -1,6 +1,6 @@
 """Whether a crystal can bear TF32: a small GW step that is taken with it and without.
 
-The step has one pair (k, q), with the weight of the whole mesh, and a static W. Its Z, Π, W and Σ
+The step has one pair (k, q), with the weight of the whole mesh, and a static W. Its Z, χ0, W and Σ
 go through the same products as those of the true step.
 """
 

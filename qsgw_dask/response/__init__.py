@@ -1,1 +1,1 @@
-"""Im Π, its Hilbert transform, W and the offset-Γ."""
+"""Im χ0, its Hilbert transform, W and the offset-Γ."""
