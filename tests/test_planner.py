@@ -57,7 +57,7 @@ def test_blocks_shrink_to_fit_until_the_job_is_refused(problem, workers):
         for step in range(200):
             memory = 8e9 * 0.98**step
             plans.append(plan_blocks(job, workers, memory))
-            assert Footprint(job).peak(plans[-1], memory) <= memory
+            assert max(Footprint(job, job.sizes).peaks(plans[-1], memory)) <= memory
     assert plans[0] == plan_blocks(job, workers, 1e12) != plans[-1]
     for *counts, resident in map(astuple, plans):
         assert all(isinstance(each, int) and each > 0 for each in counts) and resident == 0

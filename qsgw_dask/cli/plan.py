@@ -18,18 +18,18 @@ _SIZES = {
     "n_all": "states in all",
     "n_mb": "basis functions of a state: orbitals and APWs",
     "n_pb": "functions of the product basis",
-    "modes": "combinations of them that Π and W are held in",
+    "modes": "combinations of them that χ0 and W are held in",
     "n_omega": "real frequencies of W",
     "n_iomega": "imaginary frequencies of W, with zero",
 }
 _BLOCKS = {
     "kpoints": "k-points of the density",
-    "spectra": "k-points at one q, for Π",
+    "spectra": "k-points at one q, for χ0",
     "pairs": "k-points at one q, for Σ",
     "bands": "intermediate states of Z",
     "mixed": "of its other states that are held in the product basis",
-    "modes": "rows μ of Im Π",
-    "frequencies": "frequencies of Π and W",
+    "modes": "rows μ of Im χ0",
+    "frequencies": "frequencies of χ0 and W",
     "contour": "matrices of the contour",
 }
 

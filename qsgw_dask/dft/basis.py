@@ -22,6 +22,7 @@ from qsgw_dask.dft.augmentation import envelope_transforms
 from qsgw_dask.dft.bloch_space import BlochSpace
 from qsgw_dask.dft.gauge import fix_gauge
 from qsgw_dask.dft.model import Model, Operator
+from qsgw_dask.dft.sizes import DOUBLE, Cost, Workload
 from qsgw_dask.dft.waves import Waves
 
 # The set is nearly overcomplete; directions with less overlap than this are dropped.
@@ -99,6 +100,13 @@ def make_basis(
     return Basis(waves.apply(fetched), energy_b, overlap_cb, conjugation is not None, device)
 
 
+def basis_cost(work: Workload) -> Cost:
+    """`plane_gg` has its positions and an addend beside it, and `raw` three copies."""
+    bands, planes, rows = work.bands, work.plane_waves, work.plane_waves + work.sphere_functions
+    operations = 8 * bands * (planes**2 + 4 * rows * bands) + 2.5 * work.eigensolver(bands)
+    return Cost(operations, DOUBLE * (3 * planes**2 + 4 * rows * bands + 7 * bands**2))
+
+
 def local_hamiltonian(model: Model, basis: Basis, change: Operator) -> Array:
     """H as [spin, b, b] on the basis's device, in the model's own potential plus `change`.
 
@@ -114,6 +122,14 @@ def solve(hamiltonian_bb: Array) -> tuple[np.ndarray, Array]:
     if not np.isfinite(complex(hamiltonian_bb.sum())):
         raise FloatingPointError("the Hamiltonian is not finite")
     return eigh(hamiltonian_bb)
+
+
+def solve_cost(work: Workload) -> Cost:
+    """With `local_hamiltonian`, for one spin. The waves are copied as `left_nx` and `applied`."""
+    bands, planes, rows = work.bands, work.plane_waves, work.plane_waves + work.sphere_functions
+    operations = 8 * bands * (planes**2 + rows * bands) + work.eigensolver(bands)
+    strip = work.cell.grid.strip_memory(planes, work.device)
+    return Cost(operations, 3 * work.item * rows * bands + strip + 6 * DOUBLE * bands**2)
 
 
 def operator_matrices(model: Model, waves: Waves, operator: Operator) -> Array:
@@ -134,10 +150,8 @@ def operator_matrices(model: Model, waves: Waves, operator: Operator) -> Array:
 def overlap_between(model: Model, waves: Waves, other: Model, other_waves: Waves) -> np.ndarray:
     """⟨ψ_n|ψ′_m⟩ at one k, for two models with the same spheres."""
     grid = max(model.cell, other.cell, key=lambda cell: cell.plane_cutoff).grid
-    planes_gm = grid.convolve(
-        grid.step, waves.miller_gx, other_waves.miller_gx, other_waves.plane_gn
-    )
-    overlap_nm = waves.plane_gn.conj().T @ planes_gm
+    millers = waves.miller_gx, other_waves.miller_gx
+    overlap_nm = waves.plane_gn.conj().T @ grid.convolve(grid.step, *millers, other_waves.plane_gn)
     for atom, (own, its) in enumerate(zip(model.augmentation_a, other.augmentation_a, strict=True)):
         radial_ff = (own.radial_fr * own.mesh.weights) @ its.radial_fr.T
         left_un = waves.sphere_un[model.layout.slices[atom]]
@@ -166,19 +180,14 @@ def _contracted(model: Model, kpoint: np.ndarray, device: str) -> Waves:
     for radius in {each.mesh.radius for each in model.augmentation_a}:
         value_gl = bessel(np.arange(lmax + 2), length_g * radius)
         slope_gl = l / radius * value_gl[:, :-1] - length_g[:, None] * value_gl[:, 1:]
-        tables[radius] = (
-            value_gl,
-            slope_gl,
-            envelope_transforms(length_g, radius, cell.plane_cutoff),
-        )
+        envelope_ge = envelope_transforms(length_g, radius, cell.plane_cutoff)
+        tables[radius] = value_gl, slope_gl, envelope_ge
     power_gl, conjugate_yg = length_g[:, None] ** l, harmonics_yg.conj()
     for sphere in set(model.augmentation_a):
         channels, orbitals = sphere.channels, sphere.orbitals
         value_gl, slope_gl, envelope_ge = tables[sphere.mesh.radius]
-        radial_gf = (
-            value_gl[:, channels.degree_f] * sphere.matching_fv[:, 0]
-            + slope_gl[:, channels.degree_f] * sphere.matching_fv[:, 1]
-        )
+        l_f, (value_f, slope_f) = channels.degree_f, sphere.matching_fv.T
+        radial_gf = value_gl[:, l_f] * value_f + slope_gl[:, l_f] * slope_f
         envelope_gc = envelope_ge @ sphere.envelope_ce.T * power_gl[:, orbitals.degree_f]
         sites[sphere] = (
             expanded(channels, harmonics_yg, radial_gf),
@@ -190,14 +199,9 @@ def _contracted(model: Model, kpoint: np.ndarray, device: str) -> Waves:
     matching_ug = xp.concat([m * p for m, p in zip(matching, phase_ag, strict=True)])
     orbital_gc = xp.concat([e * p for e, p in zip(envelopes, phase_ag.conj(), strict=True)]).T
     orbital_uc = matching_ug @ orbital_gc
-    for rows, columns, local_uc in zip(
-        model.layout.slices, model.orbitals.slices, local, strict=True
-    ):
-        orbital_uc[rows, columns] += local_uc
+    for atom, local_uc in enumerate(local):
+        orbital_uc[model.layout.slices[atom], model.orbitals.slices[atom]] += local_uc
     apws = len(points_within(crystal.reciprocal, cell.apw_cutoff, kpoint))
-    return Waves(
-        kpoint,
-        miller_gx,
-        xp.concat([orbital_gc, xp.eye(len(miller_gx), apws, dtype=orbital_gc.dtype)], axis=1),
-        xp.concat([orbital_uc, matching_ug[:, :apws]], axis=1),
-    )
+    plane_gn = xp.concat([orbital_gc, xp.eye(len(miller_gx), apws, dtype=orbital_gc.dtype)], axis=1)
+    sphere_un = xp.concat([orbital_uc, matching_ug[:, :apws]], axis=1)
+    return Waves(kpoint, miller_gx, plane_gn, sphere_un)

@@ -12,7 +12,7 @@ from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.device.backend import Array, add_at, array_namespace, like, matmul, to_device
 
-ROWS_AT_ONCE = {"cpu": 512, "gpu": 4096}
+_ROWS_AT_ONCE = {"cpu": 512, "gpu": 4096}
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +69,17 @@ class Grid:
         for rows, position_gg in self._strips(miller_gx, miller_gx, table_d):
             add_at(table_d, position_gg.ravel(), (left_gn[rows] @ right_ng).ravel())
 
+    def strip_memory(self, waves: int, device: str) -> int:
+        """A copy of the table, and of one strip the positions, the values, and those in double."""
+        return self.step.nbytes + (8 + 16 + 16) * min(waves, _ROWS_AT_ONCE[device]) * waves
+
     def _strips(
         self, rows_gx: np.ndarray, columns_gx: np.ndarray, model: Array
     ) -> Iterator[tuple[slice, Array]]:
         """`differences` on the device of `model`, for so few rows at a time that they are small."""
         row_g = like(self.offsets(rows_gx) + self.centre, model)
         column_g = like(self.offsets(columns_gx), model)
-        size = ROWS_AT_ONCE["cpu" if isinstance(model, np.ndarray) else "gpu"]
+        size = _ROWS_AT_ONCE["cpu" if isinstance(model, np.ndarray) else "gpu"]
         for start in range(0, len(rows_gx), size):
             rows = slice(start, start + size)
             yield rows, row_g[rows, None] - column_g
@@ -86,12 +90,10 @@ class Grid:
         table[self.position_g] = values_g
         return self._table_to_points(table)
 
-    def to_table(self, points: np.ndarray) -> np.ndarray:
-        return scipy.fft.fftshift(scipy.fft.fftn(points, norm="forward")).ravel()
-
     def masked(self, values_g: np.ndarray) -> np.ndarray:
         """The table of θ f, exact for the G that join two plane waves of a state."""
-        return self.to_table(self.to_points(values_g) * self._step_points)
+        points = self.to_points(values_g) * self._step_points
+        return scipy.fft.fftshift(scipy.fft.fftn(points, norm="forward")).ravel()
 
     @cached_property
     def _step_points(self) -> np.ndarray:

@@ -9,10 +9,11 @@ from qsgw_dask.atoms.layout import Layout
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.device.backend import Array, fetched, placed, placed_like, to_host
-from qsgw_dask.dft.basis import Basis, solve
+from qsgw_dask.dft.basis import Basis, solve, solve_cost
 from qsgw_dask.dft.gauge import fix_gauge
 from qsgw_dask.dft.model import Model
 from qsgw_dask.dft.multiplets import whole_multiplets
+from qsgw_dask.dft.sizes import DOUBLE, Cost, Workload
 from qsgw_dask.dft.waves import Waves
 
 
@@ -58,3 +59,16 @@ def make_states(model: Model, basis: Basis, hamiltonian_bb: Array, lowest: int) 
     plane_gn = cell.grid.convolve(step_d, miller_gx, low.miller_gx, low.plane_gn)
     masked = Waves(kpoint, miller_gx, plane_gn, low.sphere_un.copy())
     return States(energy_n, fetched(vectors_bn), waves.apply(fetched), masked.apply(fetched))
+
+
+def states_memory(work: Workload, masked: bool = True) -> int:
+    """Without `masked`, that of a `Basis` too."""
+    low = masked * work.quasiparticles * (work.masked_waves + work.sphere_functions)
+    waves = work.bands * (work.plane_waves + work.sphere_functions)
+    return work.item * (waves + low) + DOUBLE * work.bands**2
+
+
+def states_cost(work: Workload, masked: bool = True) -> Cost:
+    combining = 8 * (work.plane_waves + work.sphere_functions) * work.bands**2
+    masking = 8 * work.quasiparticles * work.masked_waves * work.plane_waves
+    return solve_cost(work) + Cost(combining + masked * masking, states_memory(work))

@@ -1,35 +1,21 @@
 """The sizes of a GW step, estimated before any of it is computed."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple
 
 import numpy as np
 
+from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.dft.augmentation import augment
+from qsgw_dask.dft.sizes import Sizes, Workload
 from qsgw_dask.methods.problem import Problem, QPoint
+from qsgw_dask.products.interstitial import choose_route
 from qsgw_dask.products.spheres import product_sphere
 from qsgw_dask.response.frequencies import FrequencyRule, make_frequencies
 
 _HIGHEST_BAND = 12.0
 _SAMPLES = 40
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """Means over the k or q of the mesh."""
-
-    occupied: int
-    quasiparticles: int  # states with a self-energy
-    bands: int
-    plane_waves: int  # of a state
-    masked_waves: int  # of θψ
-    sphere_functions: int  # of a state
-    pair_functions: int  # of a state in one sphere, inside Z
-    sphere_products: int
-    products: int  # the mixed basis
-    modes: int  # that Π and W are held in
-    bins: int  # of Im Π
-    frequencies: int  # of W, on both axes
+_ANY_K = np.array([0.25, 0.25, 0.0])
 
 
 def estimate_sizes(problem: Problem, rule: FrequencyRule = make_frequencies) -> Sizes:
@@ -42,9 +28,8 @@ def estimate_sizes(problem: Problem, rule: FrequencyRule = make_frequencies) -> 
         products = product_sphere(species, sphere, cutoffs)
         parts = sphere.orbitals, sphere.channels, products.pair_channels, products.channels
         counts[species] = [len(each) for each in parts]
-    orbitals, functions, pairs, sphere_products = np.sum(
-        [counts[s] for s in cell.species_a], 0
-    ).tolist()
+    totals = np.sum([counts[s] for s in cell.species_a], 0)
+    orbitals, functions, pairs, sphere_products = totals.tolist()
 
     def waves(cutoff: float) -> int:
         return math.ceil(cell.crystal.volume * cutoff**3 / (6 * np.pi**2))
@@ -71,6 +56,16 @@ def estimate_sizes(problem: Problem, rule: FrequencyRule = make_frequencies) -> 
         bins=len(frequencies.nodes_j) - 2,
         frequencies=len(frequencies),
     )
+
+
+def workload(problem: Problem, sizes: Sizes, qpoint: QPoint, device: str = "cpu") -> Workload:
+    cell, turn, item = problem.cell, qpoint.conjugation, np.dtype(problem.numerics.dtype).itemsize
+    waves = points_within(cell.crystal.reciprocal, cell.plane_cutoff, _ANY_K)
+    products = points_within(cell.crystal.reciprocal, cell.product_cutoff, qpoint.vector)
+    route = choose_route(waves, products, None if turn is None else turn.action_k)
+    z_item, term = (item, 8) if turn is None else (item // 2, 2)
+    given = cell, device, item, z_item, term, problem.numerics.tabulated, route
+    return Workload(*(astuple(sizes) + given))
 
 
 def sampled_points(qpoint: QPoint, sizes: Sizes) -> list[int]:

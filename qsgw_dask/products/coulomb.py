@@ -10,12 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betainc
 
-from qsgw_dask.atoms.bessel import (
-    bessel,
-    bessel_multipoles,
-    pseudo_order,
-    pseudo_transform,
-)
+from qsgw_dask.atoms.bessel import bessel, bessel_multipoles, pseudo_order, pseudo_transform
 from qsgw_dask.atoms.harmonics import degrees, harmonics
 from qsgw_dask.crystal.lattice import points_within
 from qsgw_dask.crystal.symmetry import Operation
@@ -31,12 +26,13 @@ from qsgw_dask.device.backend import (
 )
 from qsgw_dask.dft.bloch_space import BlochSpace
 from qsgw_dask.dft.cell import Cell
+from qsgw_dask.dft.sizes import DOUBLE, Cost, Workload
 from qsgw_dask.products.spheres import ProductBasis, ProductSphere
 
 _LMAX = 8
 _LEAST_OVERLAP = 1e-6
 _LEAST_ENERGY = 1e-7
-WAVES_AT_ONCE = {"cpu": 2048, "gpu": 16384}
+_WAVES_AT_ONCE = {"cpu": 2048, "gpu": 16384}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +78,8 @@ def coulomb_basis(
     At q = 0 the constant function, whose v diverges, is left out: it is the head.
     """
     cell, spheres, miller_gx = basis.model.cell, len(basis.layout), space.miller_gx
-    step_gg = placed(cell.grid.step, device).take(
-        cell.grid.differences(miller_gx, miller_gx, device)
-    )
+    grid = cell.grid
+    step_gg = placed(grid.step, device).take(grid.differences(miller_gx, miller_gx, device))
     xp = array_namespace(step_gg)
     size, directions = eigh(space.operator(after_identity(spheres, step_gg))[spheres:, spheres:])
     kept = slice(int(np.count_nonzero(size <= _LEAST_OVERLAP)), None)
@@ -108,6 +103,15 @@ def coulomb_basis(
     return space.coefficients(orthonormal @ scaled)
 
 
+def coulomb_cost(work: Workload) -> Cost:
+    """Six matrices, and three copies each of the pseudo-charges, multipoles and harmonics."""
+    size, waves, count = work.products, len(work.cell.grid.length_g), (_LMAX + 1) ** 2
+    multipoles = count * len(work.cell.species_a)
+    products = 4 * waves * multipoles**2 + 8 * multipoles * size**2 + 3 * work.term * size**3
+    arrays = 6 * size**2 + 3 * multipoles * (_WAVES_AT_ONCE[work.device] + size)
+    return Cost(products + work.eigensolver(size), DOUBLE * arrays + 3 * 8 * waves * count)
+
+
 def coulomb_matrix(
     basis: ProductBasis,
     qpoint: np.ndarray,
@@ -117,7 +121,7 @@ def coulomb_matrix(
     """⟨M_i|v|M_j⟩; at q = 0 without the term G = 0."""
     cell, layout, l_y = basis.model.cell, basis.layout, to_device(degrees(_LMAX), device)
     tables, xp = tables or coulomb_tables(cell, qpoint), array_namespace(l_y)
-    radii_a = [each.radius for each in cell.species_a]
+    radius_a = [tables.radii[each.radius] for each in cell.species_a]
     length_g = np.linalg.norm(tables.vectors_gx, axis=1)
     kernel_g = np.where(length_g > 1e-10, 4 * np.pi / np.maximum(length_g, 1e-10) ** 2, 0.0)
     kernel_g, own = to_device(kernel_g, device), slice(len(product_waves(basis, qpoint)))
@@ -131,7 +135,7 @@ def coulomb_matrix(
 
     def pseudo_charges(waves: slice) -> Array:
         """Conjugate plane-wave coefficients of every sphere's unit multipoles."""
-        transform_gal = np.stack([tables.radii[x].transform_gl[waves] for x in radii_a], axis=1)
+        transform_gal = np.stack([each.transform_gl[waves] for each in radius_a], axis=1)
         charges_gay = seen_from_atoms(waves)
         charges_gay *= to_device(transform_gal, device).take(l_y, axis=2)
         return charges_gay.reshape(len(charges_gay), -1)
@@ -140,16 +144,14 @@ def coulomb_matrix(
     matrix = xp.zeros((size, size), dtype=complex)
     multipole_iay = xp.zeros((size, *seen_gay.shape[1:]), dtype=complex)
     for atom, (sphere, rows) in enumerate(zip(basis.spheres_a, layout.slices, strict=True)):
-        added_iy, energy_ii = _on_site(
-            sphere, tables.radii[radii_a[atom]], seen_gay[:, atom], device
-        )
+        added_iy, energy_ii = _on_site(sphere, radius_a[atom], seen_gay[:, atom], device)
         places = (rows, slice(len(sphere.channels))), (planes, slice(len(sphere.channels), None))
         for row, own_row in places:
             multipole_iay[row, atom] = added_iy[own_row]
             for column, own_column in places:
                 matrix[row, column] += energy_ii[own_row, own_column]
 
-    multipole_iy, step = multipole_iay.reshape(size, -1), WAVES_AT_ONCE[device]
+    multipole_iy, step = multipole_iay.reshape(size, -1), _WAVES_AT_ONCE[device]
     between_yy = xp.zeros((multipole_iy.shape[1],) * 2, dtype=complex)
     for start in range(0, len(kernel_g), step):
         part = slice(start, start + step)

@@ -9,10 +9,11 @@ import numpy as np
 
 from qsgw_dask.device.backend import Array, array_namespace, like, matmul, take_rows
 from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.dft.sizes import Route, Workload
 from qsgw_dask.dft.waves import Waves
 
 # Elements of the gathered matrix that are held at once.
-GATHER_SIZE = {"cpu": 2**20, "gpu": 2**27}
+_GATHER_SIZE = {"cpu": 2**20, "gpu": 2**27}
 # Slices run at a lower share of the GEMM rate, so they must save this much to be chosen.
 _LEAST_GAIN = 1.4
 
@@ -30,11 +31,9 @@ class Gathered:
 
     def fill(self, z_gnt: Array, bands: slice, others: slice, tensor: bool) -> None:
         xp, count = array_namespace(z_gnt), z_gnt.shape[1]
-        left_pgn, right_gt = (
-            xp.ascontiguousarray(self.left_pgn[..., bands]),
-            self.right_gt[:, others],
-        )
-        size = GATHER_SIZE["cpu" if xp is np else "gpu"]
+        left_pgn = xp.ascontiguousarray(self.left_pgn[..., bands])
+        right_gt = self.right_gt[:, others]
+        size = _GATHER_SIZE["cpu" if xp is np else "gpu"]
         step = max(1, size // (count * len(right_gt)))
         for start in range(0, len(z_gnt), step):
             gathered = left_pgn.take(self.source_gg[:, start : start + step], axis=1)
@@ -61,9 +60,8 @@ class Sliced:
         product_zxt = matmul(left_zxg, self.right_zgt[..., others], tensor=tensor)
         waves_mx = matmul(self.back_mz, xp.reshape(product_zxt, (slices, -1)), tensor=tensor)
         waves_xnt = xp.reshape(waves_mx, (-1, count, width))
-        take_rows(
-            xp.real(waves_xnt) if z_gnt.dtype.kind == "f" else waves_xnt, self.row_g, out=z_gnt
-        )
+        waves_xnt = xp.real(waves_xnt) if z_gnt.dtype.kind == "f" else waves_xnt
+        take_rows(waves_xnt, self.row_g, out=z_gnt)
 
 
 def interstitial_factors(
@@ -91,15 +89,6 @@ def interstitial_factors(
     return Gathered(left_pgn, xp.concat([part(right_gt) for part in parts]), source_gg)
 
 
-@dataclass(frozen=True)
-class Route:
-    """Slices across `axis`, or none; whether the factors are `real`; operations for each (n, t)."""
-
-    axis: int | None
-    real: bool
-    operations: int
-
-
 def choose_route(wave_gx: np.ndarray, product_gx: np.ndarray, action_k: np.ndarray | None) -> Route:
     """From the Miller indices of a state and of the products, and what the conjugation does.
 
@@ -115,6 +104,15 @@ def choose_route(wave_gx: np.ndarray, product_gx: np.ndarray, action_k: np.ndarr
     operations = (2 if real else 8) * (sum(heights) + 1) * outer * (inner + heights[1] + 1)
     sliced = Route(axis, real, int(operations))
     return sliced if _LEAST_GAIN * sliced.operations < gathered.operations else gathered
+
+
+def fill_memory(work: Workload, count: int, others: int) -> float:
+    """Two gathered matrices; or one, and Z on the slices and back, of five times its size."""
+    route, columns = work.route, count * (work.products - work.sphere_products)
+    if route.axis is None:
+        return 2 * work.z_item * min(_GATHER_SIZE[work.device], 2 * work.plane_waves * columns)
+    item, term = (work.item / 2, 2) if route.real else (work.item, 8)
+    return item * (count * route.operations / term + 5 * columns * others)
 
 
 def _sliced(
@@ -137,13 +135,10 @@ def _sliced(
 
     def on_slices(waves: Waves, values_gn: Array) -> tuple[np.ndarray, Array]:
         columns_gx, column_g = _columns(waves.miller_gx, axis)
-        level_g = waves.miller_gx[:, axis] - waves.miller_gx[:, axis].min()
-        height_m = (
-            waves.kpoint[axis] + waves.miller_gx[:, axis].min() + np.arange(level_g.max() + 1)
-        )
-        box_xn = xp.zeros(
-            (len(height_m) * len(columns_gx), values_gn.shape[1]), dtype=values_gn.dtype
-        )
+        bottom = waves.miller_gx[:, axis].min()
+        level_g = waves.miller_gx[:, axis] - bottom
+        height_m = waves.kpoint[axis] + bottom + np.arange(level_g.max() + 1)
+        box_xn = xp.zeros((len(height_m) * len(columns_gx), len(waves)), dtype=values_gn.dtype)
         box_xn[like(level_g * len(columns_gx) + column_g, box_xn)] = values_gn
         forward_zm = like(np.exp(1j * np.outer(angle_z, height_m)), box_xn)
         result_zx = forward_zm @ xp.reshape(box_xn, (len(height_m), -1))
@@ -153,9 +148,8 @@ def _sliced(
     (left_gx, left_zgn), (right_gx, right_zgt) = on_slices(*left), on_slices(*right)
     outer_gx, outer_g = _columns(shift_gx, axis)
     level_g = np.rint(height_g - height_g.min()).astype(int)
-    back_mz = (
-        np.exp(-1j * np.outer(height_g.min() + np.arange(level_g.max() + 1), angle_z)) / slices
-    )
+    height_m = height_g.min() + np.arange(level_g.max() + 1)
+    back_mz = np.exp(-1j * np.outer(height_m, angle_z)) / slices
     if space.conjugation is not None:
         back_mz = ((1 + 1j) * back_mz).real if route.real else (1 + 1j) * back_mz
     source_gg = _difference_rows(left_gx, right_gx, outer_gx, right_zgt)
@@ -166,9 +160,8 @@ def _sliced(
 def _columns(miller_gx: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """The distinct indices once that along `axis` is set to zero, and which each wave has."""
     flat_gx = miller_gx * (np.arange(3) != axis)
-    _, first, column_g = np.unique(
-        flat_gx @ [2**40, 2**20, 1], return_index=True, return_inverse=True
-    )
+    code_g = flat_gx @ [2**40, 2**20, 1]
+    _, first, column_g = np.unique(code_g, return_index=True, return_inverse=True)
     return flat_gx[first], column_g
 
 

@@ -10,8 +10,10 @@ import numpy as np
 from qsgw_dask.device.backend import Array, aligned, array_namespace, like, matmul, real_matmul
 from qsgw_dask.dft.bloch_space import BlochSpace
 from qsgw_dask.dft.field import Y00
+from qsgw_dask.dft.sizes import Cost, Workload
+from qsgw_dask.dft.states import states_memory
 from qsgw_dask.dft.waves import Waves
-from qsgw_dask.products.interstitial import Gathered, Sliced, interstitial_factors
+from qsgw_dask.products.interstitial import Gathered, Sliced, fill_memory, interstitial_factors
 from qsgw_dask.products.spheres import ProductBasis, ProductSphere
 
 
@@ -70,6 +72,11 @@ def sphere_couplings(basis: ProductBasis, model: Array) -> list[Coupling | Dense
         indices = (like(each, model) for each in (np.argsort(parity_u, kind="stable"), row_ui))
         sites[sphere] = Coupling(len(parity_u), [like(each, model) for each in blocks], *indices)
     return [sites[each] for each in basis.spheres_a]
+
+
+def couplings_memory(work: Workload) -> float:
+    """Five dense arrays [i, u, u′] of one sphere."""
+    return 5 * 8 * work.pair_functions**2 * work.sphere_products / len(work.cell.species_a)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,9 +149,8 @@ class PairProducts:
         rounded = all(each.tensor and not each.head for each in projections)
         for start, stop in pairwise(sorted(edges)):
             z_int = self.block(slice(start, stop), others, rounded)
-            for (conjugate_im, count, tensor, head), z_ntm in zip(
-                projections, results, strict=True
-            ):
+            for each, z_ntm in zip(projections, results, strict=True):
+                conjugate_im, count, tensor, head = each
                 project(z_int[:, :, :count], conjugate_im, z_ntm[start:stop], tensor)
                 if tensor and head:
                     z_ntm[start:stop, :, :1] = project(z_int[:, :, :count], conjugate_im[:, :1])
@@ -186,6 +192,16 @@ def pair_products(
     return PairProducts(space, spheres, interstitial_factors(space, masked, waves, volume))
 
 
+def z_cost(work: Workload, count: int, others: int) -> Cost:
+    """Of a `block`, beside the last one. The factors are four copies of the states."""
+    rows, width = work.sphere_products * work.pair_functions, work.pair_functions
+    each = max(work.term, 4) * rows + work.route.operations
+    halves = 2 * work.item * count * rows / len(work.cell.species_a)
+    blocks = 2 * work.z_item * work.products * count * others + fill_memory(work, count, others)
+    memory = 4 * states_memory(work) + halves + blocks
+    return Cost(count * (rows * width / 2 + others * each), memory)
+
+
 def project(
     z_int: Array, conjugate_im: Array, out: Array | None = None, tensor: bool = False
 ) -> Array:
@@ -196,3 +212,7 @@ def project(
     flat_ip = xp.reshape(z_int, (z_int.shape[0], -1))
     matmul(flat_ip.T, conjugate_im, xp.reshape(out, (-1, modes)), tensor)
     return out
+
+
+def projection_cost(work: Workload, pairs: int, functions: int) -> Cost:
+    return Cost(work.term * pairs * work.products * functions, work.z_item * pairs * functions)

@@ -82,10 +82,8 @@ def product_sphere(species: Species, sphere: Augmentation, cutoffs: Cutoffs) -> 
         neutral_field_xr = field_xr[:-1] - share_x[:, None] * field_xr[-1]
 
         weight_sf = np.sqrt(strength[degree_s][:, degree_f, l] / (2 * l + 1)) * partner_f
-        candidates = (
-            source_sf[:, None, :, None]
-            * (weight_sf[:, :, None] * np.eye(len(degree_f)))[:, :, None]
-        )
+        partner_sff = weight_sf[:, :, None] * np.eye(len(degree_f))
+        candidates = source_sf[:, None, :, None] * partner_sff[:, :, None]
         candidates_cx = candidates[weight_sf > 0].reshape(-1, len(share_x))
         left, size, right = np.linalg.svd(candidates_cx @ neutral_field_xr, full_matrices=False)
         kept = size**2 > cutoffs.product_tolerance

@@ -47,11 +47,8 @@ def function_chain(space: BlochSpace, functions_im: Array, group: Sequence[Opera
     """The chain of any set of functions, given by coordinates, that the group maps onto itself."""
     frame_im, triangle_mm = array_namespace(functions_im).linalg.qr(functions_im)
     dual_mi = inverse(triangle_mm) @ frame_im.conj().T
-
-    def represent(operation: Operation) -> Array:
-        return dual_mi @ space.rotate(functions_im, operation)
-
-    return representation_chain(_acting(space, group), represent)
+    acting = _acting(space, group)
+    return representation_chain(acting, lambda each: dual_mi @ space.rotate(functions_im, each))
 
 
 def group_average(matrices_xmm: Array, chain: Chain) -> Array:

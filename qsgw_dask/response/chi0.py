@@ -9,15 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qsgw_dask.batching import chunks
-from qsgw_dask.device.backend import (
-    Array,
-    add_gram,
-    array_namespace,
-    from_upper,
-    matmul,
-    take_rows,
-)
-from qsgw_dask.products.matrix_elements import MatrixElements, Projection
+from qsgw_dask.device.backend import Array, add_gram, array_namespace, from_upper, matmul, take_rows
+from qsgw_dask.dft.sizes import Cost, Workload
+from qsgw_dask.products.matrix_elements import MatrixElements, Projection, projection_cost
 from qsgw_dask.products.weights import LONGEST_RUN, BlockWeights, SortedWeights, Weights
 
 _NEGLIGIBLE = 1e-9
@@ -73,9 +67,8 @@ def im_chi0(
     total_jmm = array_namespace(model_im).zeros(shape, dtype=model_im.dtype)
     for z, (_, weights, heads) in pairs:
         factors = repeat(None) if heads is None else (x.weight_x for x in heads.like(model_im))
-        for bands, own, head_x in zip(
-            weights.blocks, weights.like(model_im), factors, strict=False
-        ):
+        amplitudes_b = weights.like(model_im)
+        for bands, own, head_x in zip(weights.blocks, amplitudes_b, factors, strict=False):
             [z_ntm] = z([modes._replace(bands=bands.stop - bands.start)], bands)
             waiting.append(Transitions(z_ntm.reshape(-1, shape[2]), own, head_x))
             del z_ntm
@@ -87,6 +80,14 @@ def im_chi0(
     return total_jmm
 
 
+def im_chi0_cost(work: Workload, transitions: int, rows: int, bins: int = 2) -> Cost:
+    """Each transition is in at least `bins`. A run is weighted, joined on a CPU, and conjugated."""
+    runs = 3 * min(transitions, LONGEST_RUN) if work.device == "cpu" else 2 * transitions
+    operations = work.term * transitions * bins * work.modes**2 / 2
+    memory = work.z_item * work.modes * (work.products + runs + (work.bins + 1) * rows)
+    return projection_cost(work, transitions, work.modes) + Cost(operations, memory)
+
+
 def completed(im_chi0_jmm: Array, modes: int) -> Array:
     """Without its padding. If it has all rows, only its upper triangles were summed."""
     if im_chi0_jmm.shape[1] < im_chi0_jmm.shape[2]:
@@ -96,6 +97,12 @@ def completed(im_chi0_jmm: Array, modes: int) -> Array:
     for bins in chunks(len(upper_jmm), max(1, _ELEMENTS_AT_ONCE // modes**2)):
         whole_jmm[bins] = from_upper(upper_jmm[bins])
     return whole_jmm
+
+
+def completion_memory(work: Workload) -> float:
+    """The result, and four arrays in `from_upper`."""
+    whole = work.bins * work.modes**2
+    return work.z_item * (whole + 4 * min(whole, max(_ELEMENTS_AT_ONCE, work.modes**2)))
 
 
 def add_im_chi0(

@@ -1,4 +1,4 @@
-"""The frequency meshes, and the Hilbert transform from Im Π to Π (Eq. 18)."""
+"""The frequency meshes, and the Hilbert transform from Im χ0 to χ0 (Eq. 18)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ _DAMPING_PER_STEP = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Frequencies:
-    """Nodes of Im Π from ω = 0 up, of which the first `real` above zero get a real-axis W.
+    """Nodes of Im χ0 from ω = 0 up, of which the first `real` above zero get a real-axis W.
 
     W is held on `imaginary_w` (which starts at zero) and then on those real nodes. With
-    `positive`, the spectrum is never negative and is zero below the gap, at some cost in accuracy.
+    `positive`, Im χ0 is never negative and is zero below the gap, at some cost in accuracy.
     """
 
     nodes_j: np.ndarray
@@ -73,9 +73,9 @@ def _nodes(first_step: float, ratio: float, top: float) -> np.ndarray:
 
 
 def hilbert_matrix(nodes_j: np.ndarray, points_w: np.ndarray, positive: bool = False) -> np.ndarray:
-    """K[w, j] with Π(z_w) = Σ_j K[w, j] B_j, for z in the upper half plane.
+    """K[w, j] with χ0(z_w) = Σ_j K[w, j] B_j, for z in the upper half plane.
 
-    B_j is the spectral weight under the triangle on inner node j. The spectrum is taken as the
+    B_j is the spectral weight under the triangle on inner node j. Im χ0 is taken as the
     piecewise linear function with those weights, which makes smooth integrals of it exact to
     fourth order in the step. With `positive`, each weight stays in its own triangle instead.
     """
@@ -98,7 +98,7 @@ def hilbert_matrix(nodes_j: np.ndarray, points_w: np.ndarray, positive: bool = F
 def hilbert_factors(frequencies: Frequencies, count: int) -> tuple[np.ndarray | None, np.ndarray]:
     """The Hilbert transform, as a factor before the sum over transitions and one after it.
 
-    The static Π alone needs no bins: each transition enters once, with a positive weight.
+    The static χ0 alone needs no bins: each transition enters once, with a positive weight.
     """
     points_w = frequencies.points_w[:count]
     kernel_wj = hilbert_matrix(frequencies.nodes_j, points_w, frequencies.positive)

@@ -11,6 +11,7 @@ import numpy as np
 
 from qsgw_dask.device.backend import Array, array_namespace, checked_solvers, resolvents
 from qsgw_dask.dft.bloch_space import BlochSpace
+from qsgw_dask.dft.sizes import DOUBLE, Cost, Workload
 from qsgw_dask.response.frequencies import Frequencies
 from qsgw_dask.response.offset_gamma import Head
 
@@ -46,6 +47,11 @@ def screened_interaction(chi0_wmm: Array) -> Array:
     return screened_wmm
 
 
+def screening_cost(work: Workload, count: int) -> Cost:
+    """`group_average` holds six stacks of `count` matrices, and an inversion four in double."""
+    return Cost(8 * count * work.modes**3, (6 * work.item * count + 4 * DOUBLE) * work.modes**2)
+
+
 def packed_hermitian(screened_wmm: Array) -> Array:
     """The Hermitian part H of each matrix, in half the memory: as the real matrix Re H + Im H."""
     real_wmm, imaginary_wmm = screened_wmm.real, screened_wmm.imag
@@ -61,7 +67,5 @@ def macroscopic_dielectric(chi0_wmm: Array) -> Array:
     xp = array_namespace(chi0_wmm)
     identity = xp.eye(chi0_wmm.shape[-1], dtype=xp.complex128)
     with checked_solvers(chi0_wmm):
-        inverse_w = xp.stack(
-            [xp.linalg.solve(identity - each, identity[0])[0] for each in chi0_wmm]
-        )
-    return xp.stack([1 / inverse_w, 1 - xp.astype(chi0_wmm[:, 0, 0], xp.complex128)])
+        inverse_w = [xp.linalg.solve(identity - each, identity[0])[0] for each in chi0_wmm]
+    return xp.stack([1 / xp.stack(inverse_w), 1 - xp.astype(chi0_wmm[:, 0, 0], xp.complex128)])

@@ -4,6 +4,7 @@ import numpy as np
 
 from qsgw_dask.compiling import compiled
 from qsgw_dask.dft.multiplets import share_in_multiplets
+from qsgw_dask.dft.sizes import Workload
 
 
 def transition_weights(
@@ -22,13 +23,15 @@ def transition_weights(
     k + q, the latter from band `first_upper` on. `lower_hcn` and `upper_hcn` hold the lowest bands
     at the corners of each tetrahedron; higher ones cross too often to be followed, and are flat.
     """
-    weight_ntj = _weights(
-        _followed(lower_hcn, lower_n),
-        _followed(upper_hcn[..., first_upper:], upper_t),
-        weights_h,
-        nodes_j,
-    )[..., 1:-1]
+    lower_nhc = _followed(lower_hcn, lower_n)
+    upper_thc = _followed(upper_hcn[..., first_upper:], upper_t)
+    weight_ntj = _weights(lower_nhc, upper_thc, weights_h, nodes_j)[..., 1:-1]
     return share_in_multiplets(share_in_multiplets(weight_ntj, lower_n, 0), upper_t, 1)
+
+
+def weights_memory(work: Workload) -> int:
+    """w[n, t, j], and three copies on the way to the means of the multiplets."""
+    return 4 * 8 * work.occupied * work.bands * work.bins
 
 
 def _followed(corners_hcn: np.ndarray, own_n: np.ndarray) -> np.ndarray:

@@ -10,12 +10,11 @@ from threadpoolctl import threadpool_limits
 
 from qsgw_dask.device.backend import gemm_rate
 from qsgw_dask.io.inputs import Source, load_input
-from qsgw_dask.methods.problem import Problem, make_problem
-from qsgw_dask.methods.sizes import Sizes
+from qsgw_dask.methods.problem import make_problem
 from qsgw_dask.parallel.clusters.connection import is_local, planned_resources
 from qsgw_dask.parallel.planning.blocks import Blocks
 from qsgw_dask.parallel.planning.costs import operation_counts
-from qsgw_dask.parallel.planning.footprint import footprint_of
+from qsgw_dask.parallel.planning.footprint import Footprint
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.settings import physics
@@ -47,34 +46,31 @@ def plan_run(source: Source, options: dict[str, Any]) -> dict[str, Any]:
         cores = CPU_COUNT
     else:
         cores = min(workers, CPU_COUNT) if is_local(resources, None) else workers
-    sizes, blocks = job.sizes, plan_blocks(job, workers, memory)
+    blocks = plan_blocks(job, workers, memory)
     iterations = _TYPICAL_ITERATIONS if settings.iterations is None else settings.iterations
+    peak = max(Footprint(job, job.sizes).peaks(blocks, memory)) + blocks.resident
     with threadpool_limits(1):
-        rates = {
-            each: gemm_rate(each, _GEMM_SIZE) for each in {problem.numerics.dtype, np.complex128}
-        }
+        own, double = (gemm_rate(x, _GEMM_SIZE) for x in (problem.numerics.dtype, np.complex128))
     return {
         "formula": crystal.formula(),
         "settings": physics(problem.method, problem.numerics),
-        "sizes": _paper_sizes(problem, sizes),
+        "sizes": _paper_sizes(job),
         "blocks": asdict(blocks),
         "workers": workers,
         "memory": round(memory),
-        "peak_memory": math.ceil(footprint_of(job).peak(blocks, memory) + blocks.resident),
+        "peak_memory": math.ceil(peak),
         "disk": _disk(job, blocks, iterations),
         "iterations": iterations,
-        "gemm_rate": rates[problem.numerics.dtype],
-        "seconds": _seconds(problem, sizes, rates, cores, iterations),
+        "gemm_rate": own,
+        "seconds": _seconds(job, own, double, cores, iterations),
         "notices": notices,
     }
 
 
-def _paper_sizes(problem: Problem, sizes: Sizes) -> dict[str, int]:
-    item, imaginary = (
-        np.dtype(problem.numerics.dtype).itemsize,
-        problem.cell.cutoffs.imaginary_points,
-    )
-    counts = {
+def _paper_sizes(job: Job) -> dict[str, int]:
+    problem, sizes, item = job.problem, job.sizes, np.dtype(job.placement.dtype).itemsize
+    imaginary = problem.cell.cutoffs.imaginary_points
+    return {
         "n_spin": problem.cell.spins,
         "n_IBZ": problem.irreducible,
         "n_BZ": len(problem.mesh),
@@ -89,47 +85,37 @@ def _paper_sizes(problem: Problem, sizes: Sizes) -> dict[str, int]:
         "z_bytes": item * sizes.quasiparticles * sizes.bands * sizes.products,
         "w_bytes": item * sizes.frequencies * sizes.modes**2,
     }
-    return {name: int(count) for name, count in counts.items()}
 
 
 def _disk(job: Job, blocks: Blocks, iterations: int) -> int:
     """The store at its largest, which is during the last iteration."""
     problem, sizes, keep = job.problem, job.sizes, job.keep
     cell, item = problem.cell, np.dtype(problem.numerics.dtype).itemsize
-    radial = sum(len(each.mesh) for each in cell.species_a)
-    density = cell.spins * (
-        8 * (cell.cutoffs.lmax + 1) ** 2 * radial + 16 * len(cell.grid.length_g)
-    )
-    total: float = (iterations + 2) * density
+    spheres = (cell.cutoffs.lmax + 1) ** 2 * sum(len(each.mesh) for each in cell.species_a)
+    total: float = (iterations + 2) * cell.spins * (8 * spheres + 16 * len(cell.grid.length_g))
     if iterations == 0:
         return int(total)
     orbitals = sizes.bands - cell.crystal.volume * cell.apw_cutoff**3 / (6 * np.pi**2)
     total += iterations * 2 * 16 * cell.spins * problem.irreducible * orbitals**2
     functions = sizes.products + sizes.modes * problem.numerics.screening_modes
     total += 16 * len(problem.qpoints) * sizes.products * functions
-    # Unless they are kept, W is stored as its Hermitian part, and Π only if no task can hold it.
+    # Unless they are kept, W is stored as its Hermitian part, and χ0 only if no task can hold it.
     passing = {"pi": blocks.modes < sizes.modes, "w": 0.5}
     copies = sum(iterations if name in keep else share for name, share in passing.items())
     total += copies * item * problem.irreducible * sizes.frequencies * sizes.modes**2
     total += 32 * cell.spins * (problem.irreducible * sizes.quasiparticles) ** 2
     if "z" in keep:
-        pairs = cell.spins * sum(len(each.reduced.irreducible_k) for each in problem.qpoints)
         states = (sizes.quasiparticles + sizes.occupied) * sizes.bands
-        total += iterations * item * pairs * states * sizes.modes
+        total += iterations * item * cell.spins * job.pairs * states * sizes.modes
     return math.ceil(total)
 
 
-def _seconds(
-    problem: Problem, sizes: Sizes, rates: dict[type, float], cores: int, iterations: int
-) -> dict[str, float]:
-    """`product_bases` are made once, on the way to the first iteration."""
-    counts = operation_counts(problem, sizes)
-    gw = cores * _GW_EFFICIENCY * rates[problem.numerics.dtype]
-    own, double = (
-        cores * _OTHER_EFFICIENCY * rates[x] for x in (problem.numerics.dtype, np.complex128)
-    )
-    density_points = problem.density_points * problem.cell.spins
-    pairs = problem.cell.spins * sum(len(x.reduced.irreducible_k) for x in problem.qpoints)
+def _seconds(job: Job, own: float, double: float, cores: int, iterations: int) -> dict[str, float]:
+    """From one core's rates in the run's `own` precision and in `double`."""
+    counts, spins = operation_counts(job.problem, job.sizes), job.problem.cell.spins
+    gw = cores * _GW_EFFICIENCY * own
+    own, double = cores * _OTHER_EFFICIENCY * own, cores * _OTHER_EFFICIENCY * double
+    density_points, pairs = spins * job.problem.density_points, spins * job.pairs
     step = counts["density_step"] / own + _STEP_SECONDS + density_points * _POINT_SECONDS / cores
     states = counts["states"] / own
     start = _STARTUP_SECONDS + counts["bases"] / double + _START_STEPS * step + states
@@ -137,5 +123,4 @@ def _seconds(
     each = (counts["screening"] + counts["self_energy"]) / gw + counts["inversions"] / double
     each += pairs * _PAIR_SECONDS / cores + _ITERATION_STEPS * step + states
     total = start + (once + iterations * each if iterations else 0)
-    seconds = {"start": start, "product_bases": once, "iteration": each, "total": total}
-    return {name: float(value) for name, value in seconds.items()}
+    return {"start": start, "product_bases": once, "iteration": each, "total": total}

@@ -23,7 +23,8 @@ from qsgw_dask.device.backend import (
     real_matmul,
     take_rows,
 )
-from qsgw_dask.products.weights import BlockWeights, Weights
+from qsgw_dask.dft.sizes import Cost, Workload
+from qsgw_dask.products.weights import LONGEST_RUN, BlockWeights, Weights
 from qsgw_dask.response.frequencies import Frequencies
 
 _TABLE_BELOW_ZERO = 26
@@ -159,6 +160,23 @@ def correlation_block(
     if screened_pm.dtype.kind == "c":
         xp.conj(screened_pm, out=screened_pm)
     return inner_products(screened_pm.reshape(bands, -1), z_pm.reshape(bands, -1), tensor).conj()
+
+
+def correlation_cost(work: Workload, others: int) -> Cost:
+    """For so many bands t. Beside `screened_pm` are three arrays of a run, which on a GPU is taken
+    as a sixth of the pairs, and the dozen arrays of `pair_weights` for all bands."""
+    low, pairs, modes = work.quasiparticles, work.quasiparticles * others, work.modes
+    matrices = 2 if work.tabulated else work.cell.cutoffs.imaginary_points
+    run = min(pairs, LONGEST_RUN) if work.device == "cpu" else pairs / 6
+    weights = 12 * matrices + (0 if work.tabulated else 3 * work.frequencies)
+    memory = work.z_item * modes * (pairs + 3 * run) + 8 * weights * low * work.bands
+    return Cost(work.term * pairs * modes * (matrices * modes + low), memory)
+
+
+def contour_length(work: Workload) -> int:
+    """With room for one more real frequency than was estimated."""
+    table = _TABLE_BELOW_ZERO - work.cell.cutoffs.imaginary_points
+    return work.frequencies + work.tabulated * table + 1
 
 
 def _straighten(x_p: np.ndarray) -> np.ndarray:

@@ -17,6 +17,8 @@ from qsgw_dask.device.backend import (
 from qsgw_dask.dft.core import core_states
 from qsgw_dask.dft.field import Y00
 from qsgw_dask.dft.model import Model
+from qsgw_dask.dft.sizes import Cost, Workload
+from qsgw_dask.products.matrix_elements import projection_cost
 
 
 def exchange_block(z_ntm: Array, occupation_t: Array) -> Array:
@@ -27,6 +29,13 @@ def exchange_block(z_ntm: Array, occupation_t: Array) -> Array:
     xp = array_namespace(z_ntm)
     scaled_nx = xp.reshape(z_ntm * xp.sqrt(occupation_t)[:, None], (z_ntm.shape[0], -1))
     return -inner_products(scaled_nx, scaled_nx.conj())
+
+
+def exchange_cost(work: Workload, others: int) -> Cost:
+    """Z is projected on the bare basis, scaled, and conjugated unless it is real."""
+    z = projection_cost(work, work.quasiparticles * others, work.products)
+    operations = work.term * work.quasiparticles**2 * others * work.products / 2
+    return z + Cost(operations, z.memory * (2 if work.z_item == work.item else 1))
 
 
 def core_exchange(core_a: Sequence[np.ndarray], layout: Layout, sphere_un: Array) -> Array:
@@ -61,8 +70,7 @@ def _site_exchange(model: Model, atom: int) -> np.ndarray:
         for change in range(-shell.l, shell.l + 1, 2):
             order_f = np.abs(degree_f + change)
             weight_f = strength[degree_f, shell.l, order_f] * (degree_f + change >= 0)
-            potential_fr = (
-                mesh.potential(product_fr, order_f) * (weight_f / (2 * degree_f + 1))[:, None]
-            )
+            share_f = weight_f / (2 * degree_f + 1)
+            potential_fr = mesh.potential(product_fr, order_f) * share_f[:, None]
             radial_ff -= (product_fr * mesh.weights) @ potential_fr.T
     return sphere.channels.expand((radial_ff + radial_ff.T) / 2)

@@ -6,11 +6,17 @@ import numpy as np
 
 from qsgw_dask.device.backend import Array, array_namespace, like
 from qsgw_dask.dft.bloch_space import BlochSpace
-from qsgw_dask.products.matrix_elements import MatrixElements, Projection
+from qsgw_dask.dft.sizes import Cost, Workload
+from qsgw_dask.products.matrix_elements import MatrixElements, Projection, projection_cost, z_cost
 from qsgw_dask.products.weights import SortedWeights
 from qsgw_dask.response.screened import Functions, ScreenedInteraction
-from qsgw_dask.selfenergy.correlation import Contour, contour_matrices, correlation_block
-from qsgw_dask.selfenergy.exchange import exchange_block
+from qsgw_dask.selfenergy.correlation import (
+    Contour,
+    contour_matrices,
+    correlation_block,
+    correlation_cost,
+)
+from qsgw_dask.selfenergy.exchange import exchange_block, exchange_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +50,13 @@ def interaction_at(
     return Interaction(modes_im, matrices_cmm, None if block.start else coulomb.projector(q, space))
 
 
+def interaction_memory(work: Workload, matrices: int, chunk: int) -> tuple[float, float]:
+    """What stays, and what goes again: `part_wmm`, and three copies of a chunk from the store."""
+    needed = min(matrices + work.cell.cutoffs.imaginary_points + 2, work.frequencies)
+    loading = (work.z_item * needed + 3 * work.item * chunk) * work.modes**2
+    return work.z_item * (2 * work.products**2 + matrices * work.modes**2), loading
+
+
 def pair_sigma(
     z: MatrixElements,
     count: int,
@@ -67,3 +80,11 @@ def pair_sigma(
         sigma_xnn[1] += sigma_nn[:count, :count]
         del z_ntm
     return sigma_xnn
+
+
+def pair_sigma_cost(work: Workload, mixed: int, others: int) -> Cost:
+    """For a block of so many bands t. Z in the mixed basis is counted for `mixed` bands n."""
+    bare, screened = exchange_cost(work, min(others, work.occupied)), correlation_cost(work, others)
+    in_turn = Cost(bare.operations + screened.operations, max(bare.memory, screened.memory))
+    in_modes = projection_cost(work, work.quasiparticles * others, work.modes)
+    return z_cost(work, mixed, others) + in_modes + in_turn

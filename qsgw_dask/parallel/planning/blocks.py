@@ -8,11 +8,11 @@ class Blocks:
     """How many of each a task takes at once."""
 
     kpoints: int  # k-points of the one-particle problem
-    spectra: int  # k-points at one q, for Π
+    spectra: int  # k-points at one q, for χ0
     pairs: int  # k-points at one q, for Σ
     bands: int  # intermediate states in one block of Z
     mixed: int  # bands n of such a block that are held in the mixed basis
-    modes: int  # rows μ of Im Π that a task sums
-    frequencies: int  # matrices of Π or W in one chunk and one inversion task
+    modes: int  # rows μ of Im χ0 that a task sums
+    frequencies: int  # matrices of χ0 or W in one chunk and one inversion task
     contour: int  # matrices of the contour that a Σc task holds
     resident: int = 0  # bytes of bases, states and W that stay on a GPU between tasks

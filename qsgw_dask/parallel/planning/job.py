@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from qsgw_dask.device.placement import Placement
+from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.methods.problem import Problem
-from qsgw_dask.methods.sizes import Sizes, estimate_sizes
+from qsgw_dask.methods.sizes import estimate_sizes
 from qsgw_dask.response.frequencies import FrequencyRule, make_frequencies
 from qsgw_dask.settings import Settings
 
@@ -22,13 +23,17 @@ class Job:
 
     @classmethod
     def of(cls, problem: Problem, settings: Settings) -> "Job":
-        return cls(
-            problem, settings.resources.device, keep=settings.keep, gw=settings.iterations != 0
-        )
+        gw = settings.iterations != 0
+        return cls(problem, settings.resources.device, keep=settings.keep, gw=gw)
 
     @cached_property
     def sizes(self) -> Sizes:
         return estimate_sizes(self.problem, self.frequencies)
+
+    @property
+    def pairs(self) -> int:
+        """The inequivalent (k, q)."""
+        return sum(len(each.reduced.irreducible_k) for each in self.problem.qpoints)
 
     @property
     def placement(self) -> Placement:

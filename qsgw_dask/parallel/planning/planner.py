@@ -5,41 +5,32 @@ from dataclasses import replace
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.parallel.planning.blocks import Blocks
-from qsgw_dask.parallel.planning.costs import operation_counts, point_operations
-from qsgw_dask.parallel.planning.footprint import TABLE_NODES, footprint_of
+from qsgw_dask.parallel.planning.costs import operation_counts
+from qsgw_dask.parallel.planning.footprint import Footprint
 from qsgw_dask.parallel.planning.job import Job
+from qsgw_dask.selfenergy.correlation import contour_length
 
 # About a second's work, and the elements of Z beyond which its products get no faster.
 _TASK_OPERATIONS = {"cpu": 6e10, "gpu": 3e13}
 _LARGEST_Z = {"cpu": 2**23, "gpu": 2**28}
 # A block in the mixed basis is written and read again, and should stay in a CPU's cache meanwhile.
 _LARGEST_MIXED = {"cpu": 2**22, "gpu": 2**28}
-# Elements of Π in one ω-block, which is inverted at once.
+# Elements of χ0 in one ω-block, which is inverted at once.
 _LARGEST_STACK = 2**28
 # Of the memory that tasks leave free on a GPU. The rest is for the gaps between its arrays.
 _RESIDENT_SHARE = 0.9
 # Below these sizes a block saves little, and its task repeats too much work.
-_LEAST = {
-    "kpoints": 1,
-    "spectra": 1,
-    "pairs": 1,
-    "frequencies": 1,
-    "mixed": 2,
-    "bands": 16,
-    "modes": 64,
-    "contour": 8,
-}
+_LEAST = dict(kpoints=1, spectra=1, pairs=1, frequencies=1, mixed=2, bands=16, modes=64, contour=8)
 # Halving one of these builds Z twice, so it has to save this many times as much as the others.
 _RELUCTANCE = {"modes": 8, "contour": 8}
 
 
 def plan_blocks(job: Job, workers: int, memory: float) -> Blocks:
     """The largest useful blocks for `memory` bytes a worker; a job that cannot fit is refused."""
-    footprint, blocks = footprint_of(job), _largest_blocks(job, workers)
-    smallest = replace(
-        blocks, **{name: min(least, getattr(blocks, name)) for name, least in _LEAST.items()}
-    )
-    if (least := footprint.least(smallest)) > memory:
+    footprint = Footprint(job, job.sizes)
+    blocks = _largest_blocks(job, workers, contour_length(footprint.work))
+    smallest = {name: min(least, getattr(blocks, name)) for name, least in _LEAST.items()}
+    if (least := footprint.least(Blocks(**smallest))) > memory:
         raise InputError(
             f"this job needs {math.ceil(least / 1e7) / 100:.2f} GB for each of {workers} workers"
             f" and has {memory / 1e9:.2f} GB; raise --memory, or use --accuracy fast or a coarser"
@@ -59,18 +50,14 @@ def plan_blocks(job: Job, workers: int, memory: float) -> Blocks:
         if not saved:
             break
         blocks = halved[max(saved, key=saved.__getitem__)]
-    if job.device == "cpu":
-        return blocks
-    return replace(
-        blocks, resident=int(_RESIDENT_SHARE * (memory - footprint.peak(blocks, memory)))
-    )
+    free = 0 if job.device == "cpu" else memory - max(footprint.peaks(blocks, memory))
+    return replace(blocks, resident=int(_RESIDENT_SHARE * free))
 
 
-def _largest_blocks(job: Job, workers: int) -> Blocks:
+def _largest_blocks(job: Job, workers: int, contour: int) -> Blocks:
     """A block that need not be split is twice the estimate, which the true size may exceed."""
-    problem, sizes, device = job.problem, job.sizes, job.device
-    pairs = sum(len(each.reduced.irreducible_k) for each in problem.qpoints)
-    counts, point = operation_counts(problem, sizes), point_operations(problem, sizes)
+    problem, sizes, device, pairs = job.problem, job.sizes, job.device, job.pairs
+    counts, points = operation_counts(problem, sizes), problem.density_points
     operations, largest = _TASK_OPERATIONS[device], _LARGEST_Z[device]
 
     def between(wanted: float, most: float) -> int:
@@ -78,21 +65,19 @@ def _largest_blocks(job: Job, workers: int) -> Blocks:
 
     bands = between(max(128, 6 * largest / (sizes.quasiparticles * sizes.modes)), 2 * sizes.bands)
     mixed = max(8, _LARGEST_MIXED[device] / (sizes.products * min(bands, sizes.bands)))
+    per_point = max(1, counts["density_step"]) / max(1, points)
     inversions = min(
         operations / (16 * sizes.modes**3),
         problem.irreducible * sizes.frequencies / workers,
         _LARGEST_STACK / sizes.modes**2,
     )
     return Blocks(
-        kpoints=between(
-            operations / (8 * problem.cell.spins * (point.solve + point.occupy)),
-            math.ceil(problem.density_points / workers),
-        ),
+        kpoints=between(operations / (8 * per_point), math.ceil(points / workers)),
         pairs=between(operations * pairs / max(1, counts["self_energy"]), pairs / (4 * workers)),
         bands=bands,
         spectra=between(pairs / (4 * workers), pairs),
         mixed=between(mixed, 2 * sizes.quasiparticles),
         modes=2 * sizes.products,
         frequencies=between(inversions + 1, 2 * sizes.frequencies),
-        contour=2 * (sizes.frequencies + TABLE_NODES),
+        contour=2 * contour,
     )
