@@ -24,11 +24,11 @@ from measure import superlattice
 
 from qsgw_dask.dft.field import zero_field
 from qsgw_dask.dft.occupations import Filling
+from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.io.inputs import load_input
 from qsgw_dask.io.store.large_arrays import LargeArrays
 from qsgw_dask.methods.hamiltonian import Reference
 from qsgw_dask.methods.problem import Problem, make_problem
-from qsgw_dask.methods.sizes import Sizes
 from qsgw_dask.parallel.gw import GW
 from qsgw_dask.parallel.planning.blocks import Blocks
 from qsgw_dask.parallel.planning.job import Job

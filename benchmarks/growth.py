@@ -12,9 +12,9 @@ from pathlib import Path
 
 from measure import EXAMPLES, TimedRun, compile_kernels, superlattice, timed_run
 
+from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.sizes import Sizes
 
 
 def paper_costs(timed: TimedRun) -> tuple[float, float]:

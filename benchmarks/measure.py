@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 
 import qsgw_dask
 from qsgw_dask.device.backend import gemm_rate
+from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.sizes import Sizes
 from qsgw_dask.parallel.planning.costs import operation_counts
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

@@ -20,6 +20,7 @@ from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.solver import Solver
+from qsgw_dask.selfenergy.correlation import DecayContour, contour_length
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # Z is real at Γ, and complex at an offset point.
@@ -121,6 +122,10 @@ def test_a_result_is_planned_for_the_tasks_that_it_has(start, tmp_path, result):
             spectroscopy.linewidths(step, 0.0)
     modes, frequencies = max(each.count for each in step.modes_q), step.frequencies
     counts = {"bins": len(frequencies.nodes_j) - 2, "frequencies": len(frequencies)}
-    ratios = check_bounds(measured, job, replace(job.sizes, modes=modes, **counts), blocks)
+    sizes = replace(job.sizes, modes=modes, **counts)
+    ratios = check_bounds(measured, job, sizes, blocks)
+    if result == "lifetimes":
+        contour = DecayContour(frequencies, tabulated=False)
+        assert 0 <= contour_length(Footprint(job, sizes).work) - len(contour) <= 1
     assert set(planned_peaks(job, job.sizes, blocks)) - set(measured) <= {"sum", "static_Σ"}
     assert max(ratios.get(kind, 0) for kind in LARGE_KINDS) < 3, ratios

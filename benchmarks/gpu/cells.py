@@ -12,9 +12,9 @@ import sys
 import time
 from pathlib import Path
 
+from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
-from qsgw_dask.methods.sizes import Sizes
 from qsgw_dask.parallel.planning.costs import operation_counts
 from qsgw_dask.units import HARTREE
 

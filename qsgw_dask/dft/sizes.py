@@ -30,7 +30,7 @@ class Route:
     """Of Z between the spheres: slices across `axis` or none, and the operations for one (n, t)."""
 
     axis: int | None
-    real: bool
+    real: bool  # as its factors are
     operations: int
 
 

@@ -66,11 +66,8 @@ def _largest_blocks(job: Job, workers: int, contour: int) -> Blocks:
     bands = between(max(128, 6 * largest / (sizes.quasiparticles * sizes.modes)), 2 * sizes.bands)
     mixed = max(8, _LARGEST_MIXED[device] / (sizes.products * min(bands, sizes.bands)))
     per_point = max(1, counts["density_step"]) / max(1, points)
-    inversions = min(
-        operations / (16 * sizes.modes**3),
-        problem.irreducible * sizes.frequencies / workers,
-        _LARGEST_STACK / sizes.modes**2,
-    )
+    stack = min(operations / (16 * sizes.modes**3), _LARGEST_STACK / sizes.modes**2)
+    inversions = min(stack, problem.irreducible * sizes.frequencies / workers)
     return Blocks(
         kpoints=between(operations / (8 * per_point), math.ceil(points / workers)),
         pairs=between(operations * pairs / max(1, counts["self_energy"]), pairs / (4 * workers)),
