@@ -27,7 +27,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 GALLIUM_NITRIDE = {
     "structure": EXAMPLES / "GaN.vasp",
     "kmesh": (1, 1, 1),
-    "density_kmesh": (2, 2, 1),
+    "density_kmesh": (1, 1, 1),
 }
 SMALL_BLOCKS = {
     "kpoints": 1,
