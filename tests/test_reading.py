@@ -9,6 +9,7 @@ import sys
 import ase.io
 import numpy as np
 import pytest
+import spglib
 from ase.build import bulk
 from ase.spacegroup import Spacegroup, crystal
 
@@ -98,6 +99,9 @@ def named(symbol: str) -> str:
     [
         *(lambda text, e=e: text.replace("\n", "\r\n").encode(e) for e in ENCODINGS),
         *(lambda text, m=m: m.compress(text.encode()) for m in (gzip, bz2, lzma)),
+        *(lambda text, e=e: text.replace("Å", "арсенид").encode(e) for e in ("cp1251", "koi8-r")),
+        *(lambda text, e=e: text.replace("Å", "砒素の結晶").encode(e) for e in ("sjis", "euc-jp")),
+        lambda text: text + "\x1a",
         str,
         str.upper,
         str.lower,
@@ -113,7 +117,7 @@ def test_the_way_a_file_was_saved_does_not_matter(read, name, save):
 
 
 @pytest.mark.parametrize("sample", SAMPLES)
-@pytest.mark.parametrize("name", ["x", "x.CIF", "x@1.xyz", "POSCAR", "x.json"])
+@pytest.mark.parametrize("name", ["x", "x.CIF", "x@1.xyz", "POSCAR", "x.json", "x.gz"])
 def test_content_outranks_the_name(read, sample, name):
     assert is_gaas(read(SAMPLES[sample], name))
 
@@ -135,6 +139,22 @@ def test_content_outranks_the_name(read, sample, name):
 )
 def test_poscar_dialects(read, text):
     assert is_gaas(read(text))
+
+
+@pytest.mark.parametrize(
+    ("right", "slip"),
+    [
+        ("data_GaAs", ""),
+        ("data_GaAs", "From a colleague\ndata_Ga As"),
+        ("data_GaAs", "data_a\n_journal_name Zürich\n_journal_name 'it's\n_list [1 2]"),
+        ("data_GaAs", "data_a\nloop_\n_publ_author_name\n_publ_author_address\nA. Name Bonn"),
+        ("'F -4 3 m'", "F -4 3 m"),
+        ("0.2500\n", "−0.7500\n"),
+        ("_cell_", "_cell."),
+    ],
+)
+def test_slips_in_the_syntax_of_a_cif(read, right, slip):
+    assert is_gaas(read(CIF.replace(right, slip)))
 
 
 def test_repeated_species_keep_their_order(read):
@@ -159,6 +179,10 @@ def test_repeated_species_keep_their_order(read):
         ([4.7] * 3 + [57] * 3, "_space_group_IT_number 166", "0.234 0.234 0.234", 2, 166),
         ([5, 6, 7, 90, 100, 90], named("P 21/n"), "0.1 0.2 0.35", 4, 14),
         ([5, 6, 7, 90, 90, 90], named("P b n m"), "0.1 0.2 0.25", 4, 62),
+        ([5, 6, 7, 90, 90, 100], named("P 21/b"), "0.1 0.2 0.35", 4, 14),
+        ([5, 6, 7, 100, 90, 90], named("C2/m"), "0.1 0.2 0.35", 8, 12),
+        ([4] * 3 + [90] * 3, named("F 4/m -3 2/m"), "0 0 0", 4, 225),
+        ([4] * 3 + [90] * 3, "_space_group_name_Hall '-I 4 2 3'", "0 0 0", 2, 229),
         ([4, 10, 5, 90, 90, 90], named("Cmca"), "0 0.1 0.08", 8, 64),
     ],
 )
@@ -166,6 +190,14 @@ def test_cif_with_a_named_group(read, cell, symmetry, site, count, group):
     atoms = read(cif(cell, symmetry, f"Si1 {site}"))
     assert len(atoms) == count
     assert f"({group})" in prepare_crystal(atoms)[1][0]
+
+
+@pytest.mark.filterwarnings("ignore:Set OLD_ERROR_HANDLING")
+def test_atoms_of_a_named_group_keep_the_order_that_moments_refer_to(read):
+    atoms = read(cif([9, 9, 5, 90, 90, 90], named("P 4 2 2"), "Fe 0.1 0.2 0.3"))
+    site = np.array([0.1, 0.2, 0.3])
+    rotations = spglib.get_symmetry_from_database(366)["rotations"]
+    assert atoms.get_scaled_positions() == pytest.approx(rotations @ site % 1)
 
 
 def operation_loop(group: int) -> list[str]:
@@ -265,6 +297,8 @@ def test_a_file_cut_anywhere_is_refused(read, name):
         (CIF.replace("_cell_length_b 5.600(2)\n", ""), "cell is missing"),
         (CIF.replace(" 90", " 130"), "no cell has"),
         (CIF.replace("F -4 3 m", "P 6"), "does not fit"),
+        (cif([5, 6, 7, 90, 90, 100], named("C2/c"), "Si .1 .2 .3"), "does not fit"),
+        (CIF + "As2 As 1 0.5\n", "truncated or damaged at 'loop_ _atom_site_label'"),
         (CIF.replace("F -4 3 m", "Q 9"), "unknown"),
         (cif([5.4] * 3 + [90] * 3, named("Fd-3m"), "Si 0 0 0"), "two origin choices"),
     ],

@@ -1,15 +1,14 @@
 """Projection of a nearly symmetric crystal onto its exact space group."""
 
 import itertools
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import spglib
 
 from qsgw_dask.crystal.lattice import reduce_basis
+from qsgw_dask.crystal.spglib_calls import call_spglib
 from qsgw_dask.crystal.structure import Crystal
-from qsgw_dask.errors import InputError
 
 EXACT_TOLERANCE = 1e-6  # bohr
 
@@ -54,16 +53,7 @@ def _find_group(crystal: Crystal, tolerance: float) -> spglib.SpglibDataset:
     species_ax = np.column_stack([crystal.numbers_a, crystal.moments_a])
     kinds_a = np.unique(species_ax, axis=0, return_inverse=True)[1].ravel()
     cell = (crystal.lattice.tolist(), crystal.fractions_ax.tolist(), kinds_a.tolist())
-    # Depending on its version, spglib fails with None and a warning, or with an exception.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        try:
-            group = spglib.get_symmetry_dataset(cell, symprec=tolerance)
-        except getattr(spglib, "SpglibError", ()):
-            group = None
-    if group is None:
-        raise InputError("no consistent space group was found; check the cell and the positions")
-    return group
+    return call_spglib(spglib.get_symmetry_dataset, cell, symprec=tolerance)
 
 
 def _fold(crystal: Crystal, tolerance: float) -> tuple[Crystal, np.ndarray, np.ndarray]:

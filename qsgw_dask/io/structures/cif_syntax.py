@@ -1,55 +1,38 @@
-"""The syntax of CIF: data blocks of tags, single values and loops."""
+"""The data blocks of a CIF, as gemmi parses them."""
 
 import re
 from collections.abc import Iterator
+from typing import Any
+
+from gemmi import cif
 
 from qsgw_dask.errors import InputError
 
 # Tags are in lower case with "." written as "_". A single value is a column of one.
 Block = dict[str, list[str]]
 
-_TOKEN = re.compile(
-    r"""^;(?P<field>(?s:.*?))\n;
-      | (?P<open>^;)
-      | \#.*
-      | (?P<quote>['"])(?P<quoted>.*?)(?P=quote)(?=\s|\Z)
-      | (?P<bare>\S+)""",
-    re.MULTILINE | re.VERBOSE,
+_KEPT = "_(?:atom_site|cell|chemical_formula|space_group|symmetry)[_.]"
+_DATA_LINES = r"(?:(?! *(?:_|loop_|data_)).*\n)*"
+# Slips that people and programs make, and gemmi refuses.
+_REPAIRS = (
+    (rf"\A{_DATA_LINES}", "data_\n"),  # a title, or no header
+    (r"^ *data_.*", "data_"),  # spaces in a header
+    (rf"^ *loop_\s+(?:(?!{_KEPT})_\S+\s+)++(?!_){_DATA_LINES}", ""),  # a loop that is not needed
+    (rf"^( *(?!{_KEPT})_\S+) +\S.*", r"\1 ?"),  # a value that is not needed
+    (r"""^( *_\S+ +)([^\s'"#][^#_\n]* [^#_\n]*)$""", r"\1'\2'"),  # a name without quotes
 )
-# Other loops are counted but not kept: a list of reflections can have millions of values.
-_KEPT = ("_atom_site_", "_cell_", "_chemical_formula_", "_space_group", "_symmetry_")
-_MAX_ROWS = 10_000
 
 
 def blocks(text: str) -> Iterator[Block]:
-    block: Block = {}
-    tags: list[str] = []
-    values, looping = 0, False
-    for word, is_keyword in _tokens(text):
-        if not is_keyword:
-            if tags and (looping or not values):
-                tag = tags[values % len(tags)]
-                values += 1
-                if tag.startswith(_KEPT):
-                    _append(block, tag, word)
-            elif tags and tags[0].startswith(_KEPT):
-                block[tags[0]][0] += f" {word}"  # a name with spaces and no quotes
-            continue
-        if not (looping and not values and word.startswith("_")):
-            _check_complete(tags, values, looping)
-            tags, values, looping = [], 0, word == "loop_"
-        if word.startswith("_"):
-            tags.append(word)
-            if word in block and word.startswith(("_atom_site_fract", "_cell_length")):
-                raise InputError(f"{word} appears twice in one data block")
-            block.pop(word, None)
-        elif word.startswith("data_"):
-            yield block
-            block = {}
-    if tags and not values:
-        raise InputError(f"the CIF is truncated: it ends at {tags[-1]}")
-    _check_complete(tags, values, looping)
-    yield block
+    if ending := re.search(r"(?<!\S)(_\S+)\s*\Z", text[-200:]):
+        raise InputError(f"the CIF is truncated: it ends at {ending[1]}")
+    for parsed in _parse(text):
+        block: Block = {}
+        for tag, column in _columns(parsed):
+            if tag in block and tag.startswith(("_atom_site_fract", "_cell_length")):
+                raise InputError(f"{tag} appears twice in one data block")
+            block[tag] = [word if cif.is_null(word) else cif.as_string(word) for word in column]
+        yield block
 
 
 def value(block: Block, *tags: str) -> str | None:
@@ -58,27 +41,33 @@ def value(block: Block, *tags: str) -> str | None:
     return next((word for word in words if word not in ("", ".", "?")), None)
 
 
-def _tokens(text: str) -> Iterator[tuple[str, bool]]:
-    """Each word, and whether it is a tag or a reserved word."""
-    for match in _TOKEN.finditer(text):
-        if match["open"]:
-            raise InputError("the CIF is truncated: a text field that opens with ; never closes")
-        if word := match["bare"]:
-            if word.lower().startswith(("_", "loop_", "data_")):
-                yield word.lower().replace(".", "_"), True
-            else:
-                yield word, False
-        elif match.lastgroup:
-            yield match["field"] or match["quoted"] or "", False
+def _parse(text: str) -> cif.Document:
+    # Outside quotes, CIF allows only ASCII.
+    text = re.sub(r"[^\S\n]", " ", text).replace("−", "-")
+    text = text.encode("ascii", "backslashreplace").decode() + "\n"
+    try:
+        return cif.read_string(text, check_level=0)
+    except ValueError:
+        text = re.sub(r"(?ms)^;(.*?)\n;", _as_quoted, text)
+    for slip, repair in _REPAIRS:
+        text = re.sub(slip, repair, text, flags=re.IGNORECASE | re.MULTILINE)
+    try:
+        return cif.read_string(text, check_level=0)
+    except ValueError as error:
+        line, cause = re.findall(r":(\d+):\S+ (.*)", str(error))[0]
+        place = " ".join(" ".join(text.split("\n")[int(line) - 1 :][:2]).split())[:60]
+        raise InputError(f"the CIF is truncated or damaged at {place!r}: {cause}") from None
 
 
-def _append(block: Block, tag: str, word: str) -> None:
-    column = block.setdefault(tag, [])
-    column.append(word)
-    if len(column) > _MAX_ROWS:
-        raise InputError(f"the loop of {tag} has more rows than the limit of {_MAX_ROWS}")
+def _as_quoted(field: re.Match[str]) -> str:
+    """A text field on one line, where the repairs cannot take its words for tags."""
+    return " '{}' ".format(" ".join(field[1].replace("'", "").split()))
 
 
-def _check_complete(tags: list[str], values: int, looping: bool) -> None:
-    if looping and tags and tags[0].startswith(_KEPT) and values % len(tags):
-        raise InputError(f"the CIF is truncated or damaged: the loop of {tags[0]} has a short row")
+def _columns(block: cif.Block) -> Iterator[tuple[str, list[str]]]:
+    for item in block:
+        pair: Any = item.pair or ("", "")
+        tags, words = (item.loop.tags, item.loop.values) if item.loop else (pair[:1], pair[1:])
+        for i, tag in enumerate(tags):
+            if re.match(_KEPT, tag, re.IGNORECASE) and any(words):
+                yield tag.lower().replace(".", "_"), words[i :: len(tags)]
