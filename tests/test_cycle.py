@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 from urllib.parse import urlsplit
 
@@ -31,6 +32,7 @@ from workflow_runs import (
 
 import qsgw_dask
 from qsgw_dask import CalculationError, ConvergenceWarning, InputError
+from qsgw_dask.methods.qsgw import StoppingRule
 from qsgw_dask.runs import running as api
 
 TERMS = ("sigma_x", "sigma_core", "sigma_c", "vxc")
@@ -173,7 +175,7 @@ def test_another_crystal_needs_overwrite(tmp_path):
 
 
 def test_cycle_at_its_limit_warns_and_keeps_its_results(tmp_path, monkeypatch):
-    monkeypatch.setattr(api, "DEFAULT_LIMIT", 2)
+    monkeypatch.setattr(api, "StoppingRule", partial(StoppingRule, 2))
     with pytest.warns(ConvergenceWarning, match="not converged"):
         run = small_run(boron_nitride(), copy_of(shared_run(1), tmp_path), iterations=None)
     assert not run.converged
@@ -181,7 +183,7 @@ def test_cycle_at_its_limit_warns_and_keeps_its_results(tmp_path, monkeypatch):
 
 
 def test_command_on_a_scheduler_exits_3_at_the_limit(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(api, "DEFAULT_LIMIT", 1)
+    monkeypatch.setattr(api, "StoppingRule", partial(StoppingRule, 1))
     store = tmp_path / "out.zarr"
     command = "run", structure_file(tmp_path), "-o", store, *SMALL_OPTIONS
     with cluster_in_process() as cluster:

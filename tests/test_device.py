@@ -77,7 +77,9 @@ def gw_step(name, device, precision="double", exact=False, keep=(), limit=np.inf
         states = solver.states(hamiltonian.density, None)
         step = (gw := GW(solver, LargeArrays(large), states, tensor=True)).step(states)
         update = step.static_self_energy(w := step.screened_interaction())
-        paths = (call.args[0].path for call in read.call_args_list)
+        paths = (
+            call.args[0].path for call in read.call_args_list if call.args[0].path.name != "gauge"
+        )
         names = {each.relative_to(large).parts[0] for each in paths if large in each.parents}
         written = {each.relative_to(large).parts[0] for each in large.rglob("c")}
     sigma, correction = HARTREE * update.diagonal_xskn, HARTREE * update.correction.vector()

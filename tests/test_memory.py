@@ -89,6 +89,7 @@ def test_the_cycle_stays_within_its_plan_and_near_it(tmp_path, block_sizes):
     assert max(ratios[kind] for kind in LARGE_KINDS) < 3, ratios
 
 
+@pytest.mark.slow
 def test_a_magnet_in_pbe_and_without_approximations_stays_within_its_plan(tmp_path):
     settings = {"moments": [2.2], "xc": "pbe", "exact": True, "kmesh": (1, 1, 1)}
     with measured_peaks() as measured:

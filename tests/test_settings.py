@@ -168,7 +168,7 @@ def test_cluster_table_in_toml(tmp_path):
 @pytest.mark.parametrize(("name", "resources"), [("cpu", (64, 4e9)), ("gpu", (8, 70e9))])
 def test_deployed_set_ups_have_a_worker_for_each_core_or_gpu(name, resources):
     toml = Path(__file__).parents[1] / "deploy" / f"{name}.toml"
-    assert planned_resources(load_input(toml, {})[1]) == resources
+    assert planned_resources(load_input(toml, {})[1].resources) == resources
 
 
 def test_input_of_another_type_is_refused():

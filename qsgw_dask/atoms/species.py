@@ -10,6 +10,7 @@ from qsgw_dask.atoms.atom import FreeAtom, Shell, free_atom
 from qsgw_dask.atoms.radial import RadialMesh, mesh_with_points, radial_mesh
 from qsgw_dask.crystal.lattice import nearest_distances
 from qsgw_dask.crystal.structure import Crystal
+from qsgw_dask.settings.cutoffs import Recipe
 
 _FILLING = 0.975
 _LARGEST_RADIUS = 2.6
@@ -18,23 +19,6 @@ _GHOST_MARGIN = 0.2
 _ATOM_EXTENT = 50.0
 _DERIVATIVE_STEP = 0.05
 _LEAST_SEPARATION = 0.3
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """How an element's radial functions and orbitals are made.
-
-    The atom's mesh has `inside` points in the sphere and `outside` beyond. Every l is solved at
-    the Fermi level ± `derivative_step`, and the first few have `envelopes_l` MTOs. Each `local`
-    shell has a local orbital, at least `separation` below the Fermi level and the next of its l.
-    """
-
-    inside: int
-    outside: int
-    envelopes_l: Sequence[int]
-    local: Sequence[str]
-    derivative_step: float
-    separation: float
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,11 +9,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from qsgw_dask.atoms.bessel import plane_wave_harmonics
-from qsgw_dask.atoms.species import Recipe, Species, make_species, sphere_radii
+from qsgw_dask.atoms.species import Species, make_species, sphere_radii
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import Operation
 from qsgw_dask.dft.grid import Grid, make_grid
-from qsgw_dask.settings.cutoffs import Cutoffs
+from qsgw_dask.settings.cutoffs import Cutoffs, Recipe
 from qsgw_dask.settings.groups import Spin
 
 _TYPICAL_RADIUS = 2.2

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.io.store.iterations import (
     density_arrays,
     energy_array,
@@ -16,7 +17,6 @@ from qsgw_dask.io.store.iterations import (
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.problem import CycleProblem
 from qsgw_dask.methods.qsgw import Iteration, StoppingRule, qsgw
-from qsgw_dask.methods.sizes import Sizes
 from qsgw_dask.parallel.graphs.states import HeldStates
 from qsgw_dask.parallel.gw import GW
 from qsgw_dask.parallel.gw_step import ParallelStep

@@ -1,6 +1,6 @@
-"""The numerical cut-offs behind the `accuracy` presets, in Hartree atomic units."""
+"""The cut-offs of the `accuracy` presets, and each element's basis, in Hartree atomic units."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +25,23 @@ class Cutoffs:
     mode_tolerance: float = 4e-3  # least screening strength of a mode that W is held in
     bin_ratio: float = 1.15  # growth of the real-frequency steps
     imaginary_points: int = 12
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How an element's radial functions and orbitals are made.
+
+    The atom's mesh has `inside` points in the sphere and `outside` beyond. Every l is solved at
+    the Fermi level ± `derivative_step`, and the first few have `envelopes_l` MTOs. Each `local`
+    shell has a local orbital, at least `separation` below the Fermi level and the next of its l.
+    """
+
+    inside: int
+    outside: int
+    envelopes_l: Sequence[int]
+    local: Sequence[str]
+    derivative_step: float
+    separation: float
 
 
 PRESETS = {

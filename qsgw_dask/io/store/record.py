@@ -5,11 +5,10 @@ from typing import Annotated, Any
 import numpy as np
 from msgspec import Meta, Struct, ValidationError, convert
 
-from qsgw_dask.atoms.species import Recipe
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.settings import make_settings
-from qsgw_dask.settings.cutoffs import Cutoffs
+from qsgw_dask.settings.cutoffs import Cutoffs, Recipe
 from qsgw_dask.settings.groups import Spin
 
 Finite = Annotated[float, Meta(gt=-1e300, lt=1e300)]
@@ -60,7 +59,10 @@ class Record(Struct):
     reference_fermi: Finite | None = None
 
     def __post_init__(self) -> None:
-        atoms, numerics = self.structure, make_settings(self.settings).numerics
+        try:
+            atoms, numerics = self.structure, make_settings(self.settings).numerics
+        except InputError as error:
+            raise ValueError(f"in `settings`, {error}") from None
         for name, sound in {
             "structure": len(atoms.numbers) == len(atoms.fractions) == len(atoms.moments)
             and abs(np.linalg.det(atoms.lattice)) > 1e-6,
@@ -82,8 +84,7 @@ def read_record(store: RunStore) -> Record:
     attributes = store.attributes()
     try:
         return convert(attributes, Record, str_keys=True)
-    except (InputError, ValidationError) as error:
-        cause = f"settings: {error}" if isinstance(error, InputError) else error
+    except ValidationError as cause:
         raise InputError(
             f"{store.path} is damaged ({cause}); restore it, or run it again with --overwrite"
         ) from None
