@@ -102,6 +102,15 @@ def test_a_checkout_runs_without_being_installed(tmp_path):
     bare("run", structure_file(tmp_path), "--iterations", 0, "--workers", 1, *SMALL_OPTIONS)
 
 
+def test_fork_server_loads_the_tasks_and_leaves_the_collector_on():
+    """The server passes over an ImportError in silence, wherever that leaves it."""
+    script = "import gc, sys, qsgw_dask.parallel.clusters.preload"
+    script += "; print(gc.isenabled(), *sys.modules)"
+    collecting, *modules = subprocess.check_output([sys.executable, "-c", script]).split()
+    assert collecting == b"True"
+    assert b"qsgw_dask.parallel.graphs.screening" in modules
+
+
 def test_folder_at_the_same_path_is_not_the_store(tmp_path):
     token = tmp_path / "token"
     assert f"does not see the store {tmp_path}," in fault(installed_version(), str(token))

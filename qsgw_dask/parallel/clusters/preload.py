@@ -11,7 +11,7 @@ _CLIENT = os.getppid()
 gc.disable()
 for _name in ("OMP", "OPENBLAS", "MKL"):
     os.environ[f"{_name}_NUM_THREADS"] = "1"
-for _name in ("numpy", "scipy.linalg", "numba", "distributed", "zarr", "qsgw_dask.parallel.stages"):
+for _name in ("numpy", "scipy.linalg", "numba", "distributed", "zarr", "qsgw_dask.parallel.gw"):
     if os.getppid() != _CLIENT:
         os._exit(0)
     importlib.import_module(_name)
