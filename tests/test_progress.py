@@ -22,10 +22,10 @@ from workflow_runs import (
 import qsgw_dask
 from qsgw_dask import InputError
 from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.parallel.clusters import connection
 from qsgw_dask.parallel.progress.forecast import time_left
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.tasks import task
-from qsgw_dask.runs import running as api
 
 
 def history(*changes):
@@ -94,7 +94,7 @@ def test_refused_workers_leave_an_empty_folder_and_an_old_run_as_they_were(tmp_p
     old, empty = copy_of(shared_run(1), tmp_path), tmp_path / "empty"
     empty.mkdir()
     before = contents(tmp_path)
-    monkeypatch.setattr(api, "check_workers", refuse)
+    monkeypatch.setattr(connection, "workers_checked", refuse)
     for out in (old, empty, tmp_path / "new"):
         with pytest.raises(InputError, match="does not see"):
             small_run(boron_nitride(), out, overwrite=True, performance_report=tmp_path / "r.html")

@@ -18,7 +18,7 @@ from workflow_runs import MEV, SMALL, SMALL_OPTIONS, boron_nitride, structure_fi
 
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
-from qsgw_dask.parallel.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
 from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, STORE, offered
 from qsgw_dask.settings import make_settings
 
@@ -169,9 +169,8 @@ def test_cpu_set_up_gives_workers_of_one_thread_on_tls_and_on_its_interface(fold
     table = tomllib.loads((DEPLOY / "cpu.toml").read_text())["cluster"]
     small = {"jobs": 3, "cores": 2, "memory": "4GB", "interface": "lo"}
     settings = make_settings({"cluster": table | small}).resources
-    with connect(settings, None) as client:
+    with connect(settings, None, folder) as client:
         assert cluster_resources(client, settings) == (6, 2e9)
-        check_workers(client, folder)
         found = client.submit(lambda: (os.getpid(), dict(os.environ))).result()
         assert found[1]["NUMBA_NUM_THREADS"] == "1"
         assert client.submit(lambda: get_worker().data.fast.n).result() == pytest.approx(5e8, 0.01)

@@ -24,7 +24,6 @@ from qsgw_dask.methods.gw_step import GWStep
 from qsgw_dask.methods.problem import CycleProblem, Problem
 from qsgw_dask.methods.spectroscopy import decay_frequencies, optical_frequencies
 from qsgw_dask.parallel.clusters.connection import (
-    check_workers,
     cluster_resources,
     connect,
     planned_resources,
@@ -77,8 +76,7 @@ class Revisit:
         beside = store.path.parent if os.access(store.path.parent, os.W_OK) else None
         with ExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(None, ".qsgw-", beside)))
-            client = stack.enter_context(connect(resources, self.client))
-            check_workers(client, folder)
+            client = stack.enter_context(connect(resources, self.client, folder))
             blocks, runner = plan_blocks(job, *cluster_resources(client, resources)), Runner(client)
             stack.callback(runner.release)
             solver = Solver(runner, job, blocks, hamiltonian.reference)

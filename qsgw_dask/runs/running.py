@@ -18,7 +18,6 @@ from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.problem import CycleProblem, make_problem
 from qsgw_dask.methods.qsgw import StoppingRule
 from qsgw_dask.parallel.clusters.connection import (
-    check_workers,
     cluster_resources,
     connect,
     is_local,
@@ -79,10 +78,9 @@ def run_cycle(
             formula = crystal.formula(empirical=True)
             monitor = Monitor(formula, store.path, history, rule.tolerance, rule.limit)
             stack.enter_context(monitor.in_cell())
-            connected = stack.enter_context(connect(resources, client))
+            connected = stack.enter_context(connect(resources, client, store.path))
             if is_local(resources, client):
                 shield_workers(connected)
-            check_workers(connected, store.path)
             blocks = plan_blocks(job, *cluster_resources(connected, resources))
             caption = f"qsgw run into {store.path}"
             stack.enter_context(performance_report(connected, report, caption, monitor))

@@ -23,9 +23,6 @@ from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.settings.groups import Resources
 
-# What `connect` will undo for each of its clients.
-_CONNECTIONS: dict[Client, ExitStack] = {}
-
 
 def is_local(resources: Resources, client: Client | Cluster | None) -> bool:
     """Whether `connect` starts workers on this machine."""
@@ -33,8 +30,10 @@ def is_local(resources: Resources, client: Client | Cluster | None) -> bool:
 
 
 @contextmanager
-def connect(resources: Resources, client: Client | Cluster | None) -> Iterator[Client]:
-    """A client or cluster that the user gave stays open afterwards."""
+def connect(
+    resources: Resources, client: Client | Cluster | None, store: Path | None = None
+) -> Iterator[Client]:
+    """Only workers that see `store` take part. What the user gave stays open afterwards."""
     with ExitStack() as stack:
         connected = _client(resources, client, stack)
         if resources.workers and not is_local(resources, client):
@@ -47,14 +46,9 @@ def connect(resources: Resources, client: Client | Cluster | None) -> Iterator[C
         # A worker that is leaving does not answer; the others have the plugin all the same.
         with suppress(OSError):
             connected.register_plugin(KeepFreedMemory())
-        _CONNECTIONS[connected] = stack
-        stack.callback(_CONNECTIONS.pop, connected, None)
+        if store is not None:
+            stack.enter_context(workers_checked(connected, store))
         yield connected
-
-
-def check_workers(client: Client, store_path: Path) -> None:
-    """Check the workers of a client from `connect`, and those that join until that block ends."""
-    _CONNECTIONS[client].enter_context(workers_checked(client, Path(store_path)))
 
 
 def planned_resources(resources: Resources) -> tuple[int, float]:
