@@ -73,12 +73,12 @@ def test_scheduler_without_a_dashboard_runs_and_prints_no_address(tmp_path, caps
     assert "http" not in capsys.readouterr().err
 
 
-def cannot_import(dask_scheduler):
+def cannot_import(dask_scheduler, name, handler):
     raise ModuleNotFoundError("No module named 'qsgw_dask'")
 
 
 def test_scheduler_that_cannot_add_the_page_runs_all_the_same(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(dashboard, "_install", cannot_import)
+    monkeypatch.setattr(dashboard, "add_tab", cannot_import)
     with client_in_process(dashboard=True) as client:
         assert qsgw_dask.run(boron_nitride(), tmp_path, client=client, **SMALL, iterations=0).gap
     errors = capsys.readouterr().err

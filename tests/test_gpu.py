@@ -23,6 +23,7 @@ from qsgw_dask.parallel.clusters.gpu import (
     find_gpus,
     gpu_cluster,
 )
+from qsgw_dask.parallel.clusters.local import add_workers
 from qsgw_dask.parallel.clusters.mixed import Machine
 from qsgw_dask.parallel.clusters.resources import ANNOUNCEMENT, DEVICE, HOST, STORE, offered
 from qsgw_dask.settings import make_settings
@@ -183,8 +184,7 @@ def test_only_tasks_on_the_device_count_in_the_plan(cupy, workers, names, tasks)
 def test_a_cpu_worker_that_comes_first_tells_of_the_gpu_and_is_not_taken_for_it(cupy):
     with client_of(worker(1, {HOST: 1}, startup_information=ANNOUNCEMENT)) as client:
         assert offered(client) == {DEVICE, STORE, HOST}
-        client.cluster.worker_spec["late"] = worker(2, {DEVICE: 2})
-        late = threading.Timer(1, client.cluster.sync, [client.cluster._correct_state])
+        late = threading.Timer(1, add_workers, [client.cluster, {"late": worker(2, {DEVICE: 2})}])
         late.start()
         assert device_memory(client) == pytest.approx(0.9 * MEMORY / 2)
         late.join()

@@ -207,9 +207,9 @@ def test_partial_sums_travel_by_pickle_and_not_through_numba():
     source = f"""{HOLLOW}
 import copyreg, numpy, sys
 from distributed.protocol import deserialize, serialize
-from qsgw_dask.parallel.clusters.gpu import _SendByPickle
+from qsgw_dask.parallel.dask_internals import SendByPickle
 
-_SendByPickle().setup(None)
+SendByPickle().setup(None)
 copyreg.pickle(cupy.ndarray, lambda array: (numpy.zeros, (array.shape,)))
 print(deserialize(*serialize(hollow)).shape, *deserialize(*serialize({{(0, 1): hollow}})))
 print("distributed.protocol.numba" in sys.modules)

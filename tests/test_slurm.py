@@ -20,6 +20,7 @@ import qsgw_dask
 from qsgw_dask import CalculationError, InputError
 from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
 from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, STORE, offered
+from qsgw_dask.parallel.dask_internals import slurm_job_class
 from qsgw_dask.settings import make_settings
 
 pytestmark = pytest.mark.slurm
@@ -136,7 +137,8 @@ def test_single_allocation_is_an_outside_scheduler_with_tls(folder, local_run):
 
 
 def test_own_slurm_cluster_is_planned_whole_and_outlives_a_wall_time(folder, local_run, capsys):
-    from qsgw_dask.parallel.clusters.slurm import SLURMCluster
+    slurm_job_class()  # or the next line would take over Ctrl-C
+    from dask_jobqueue import SLURMCluster
 
     with SLURMCluster(
         cores=2,

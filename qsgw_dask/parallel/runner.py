@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from qsgw_dask.device import resident
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.parallel.clusters.cuda_errors import cuda_failure
 from qsgw_dask.parallel.clusters.resources import offered
+from qsgw_dask.parallel.clusters.worker_plugins import install
 from qsgw_dask.parallel.progress.display import Display, Terminal
 from qsgw_dask.parallel.tasks import route
 
@@ -105,9 +106,7 @@ class Runner:
         if self.client is None:
             resident.allow(budget)
         else:
-            # A worker that is leaving does not answer; the others have the plugin all the same.
-            with suppress(OSError):
-                self.client.register_plugin(_Allowance(budget))
+            install(self.client, _Allowance(budget))
 
     def release(self) -> None:
         """Have the workers drop what they keep from one GW task to the next."""

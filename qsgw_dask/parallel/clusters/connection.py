@@ -3,11 +3,11 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, Security, SpecCluster
+from distributed import Client, Security
 from distributed.deploy import Cluster
 from distributed.system import MEMORY_LIMIT
 
@@ -16,9 +16,10 @@ from qsgw_dask.parallel.clusters.gpu import device_memory, gpu_cluster
 from qsgw_dask.parallel.clusters.local import local_cluster, local_resources
 from qsgw_dask.parallel.clusters.mixed import Machine
 from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, device_tasks, offered
-from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched, submit
+from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched
 from qsgw_dask.parallel.clusters.worker_checks import present_workers, workers_checked
-from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory
+from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory, install
+from qsgw_dask.parallel.dask_internals import adaptive_maximum
 from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.settings.groups import Resources
@@ -43,9 +44,7 @@ def connect(
                 notify("Without TLS, whoever reaches this cluster can run code on it as you")
             patience = (resources.cluster or ClusterSettings).patience
             stack.enter_context(jobs_watched(connected, patience))
-        # A worker that is leaving does not answer; the others have the plugin all the same.
-        with suppress(OSError):
-            connected.register_plugin(KeepFreedMemory())
+        install(connected, KeepFreedMemory())
         if store is not None:
             stack.enter_context(workers_checked(connected, store))
         yield connected
@@ -99,8 +98,8 @@ def _connected_resources(client: Client, resources: Resources) -> tuple[int, flo
 
 
 def _asked_for(cluster: Any) -> int:
-    most = getattr(getattr(cluster, "_adaptive", None), "maximum", math.inf)
-    return int(most) if math.isfinite(most) else len(getattr(cluster, "plan", ()))
+    most = adaptive_maximum(cluster)
+    return len(getattr(cluster, "plan", ())) if most is None or math.isinf(most) else int(most)
 
 
 def _client(resources: Resources, given: Client | Cluster | None, stack: ExitStack) -> Client:
@@ -129,21 +128,17 @@ def _check_given(resources: Resources, given: Any) -> None:
     if getattr(given.status, "name", given.status) in ("closing", "closed"):
         raise InputError("the client or cluster that was given is closed")
     cluster: Any = getattr(given, "cluster", given)
-    if is_slurm(cluster) and not cluster.plan and not getattr(cluster, "_adaptive", None):
+    if is_slurm(cluster) and not cluster.plan and adaptive_maximum(cluster) is None:
         raise InputError("this SLURMCluster has no jobs; call its scale or adapt first")
 
 
-def _start_jobs(settings: ClusterSettings, stack: ExitStack) -> SpecCluster:
+def _start_jobs(settings: ClusterSettings, stack: ExitStack) -> Cluster:
     try:
         from qsgw_dask.parallel.clusters.slurm import slurm_cluster
 
-        cluster = stack.enter_context(slurm_cluster(settings))
+        return stack.enter_context(slurm_cluster(settings))
     except ImportError as error:
         raise InputError(f"cluster needs qsgw-dask's extra [slurm]: {error}") from None
-    submit(cluster, settings.jobs)
-    jobs = ", ".join(job.job_id for job in cluster.workers.values())
-    notify(f"Submitted to SLURM: {jobs}, with logs in {settings.logs}")
-    return cluster
 
 
 def _scheduler_client(address: str, tls: tuple[str, str, str] | None) -> Client:

@@ -4,14 +4,13 @@ CUDA is called only in other processes. A context in the client would hold memor
 """
 
 import importlib
-import logging
 import multiprocessing
 import os
 import threading
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
@@ -20,18 +19,14 @@ import scipy.linalg  # noqa: F401  # Its BLAS must be loaded before `_UseCores` 
 from dask.system import CPU_COUNT, cpu_count
 from distributed import Client, LocalCluster, Worker, WorkerPlugin
 from distributed.comm import CommClosedError
-from distributed.protocol import dask_serialize
 from threadpoolctl import ThreadpoolController
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.parallel.clusters.local import (
-    local_configuration,
-    main_module_hidden,
-    starting_workers,
-    this_machine,
-)
-from qsgw_dask.parallel.clusters.mixed import CpuNanny, GpuNanny
+from qsgw_dask.parallel.clusters import local
+from qsgw_dask.parallel.clusters.mixed import NO_DASHBOARD, CpuNanny, GpuNanny
 from qsgw_dask.parallel.clusters.resources import DEVICE, device_tasks, offered
+from qsgw_dask.parallel.clusters.worker_plugins import install
+from qsgw_dask.parallel.dask_internals import SendByPickle, main_module_hidden
 from qsgw_dask.settings.groups import Resources
 
 # The rest is for the gaps in CuPy's pool and the workspaces of cuBLAS and cuSOLVER.
@@ -67,10 +62,11 @@ def gpu_cluster(resources: Resources, gpus: Sequence[Gpu] | None = None) -> Iter
     if workers > len(gpus):
         raise InputError(f"{workers} workers need a GPU each, and this machine has {len(gpus)}")
     dask_cuda = _from_extra("dask_cuda")
-    machine = this_machine(workers)
-    loopback = {"host": "127.0.0.1", "silence_logs": logging.CRITICAL}
-    with local_configuration():
-        with starting_workers():
+    machine = local.this_machine(workers)
+    options = {"memory_limit": machine.cpu_worker_memory, "protocol": "tcp"}
+    cpu_worker = {"cls": CpuNanny, "options": options | local.LOOPBACK | NO_DASHBOARD}
+    with local.local_configuration(), ExitStack() as stack:
+        with local.starting_workers():
             cluster = dask_cuda.LocalCUDACluster(
                 CUDA_VISIBLE_DEVICES=[each.label for each in gpus[:workers]],
                 worker_class=GpuNanny,
@@ -78,17 +74,11 @@ def gpu_cluster(resources: Resources, gpus: Sequence[Gpu] | None = None) -> Iter
                 # Anything but None keeps dask-cuda from preparing its own spilling.
                 data=False,
                 device_memory_limit=None,
-                dashboard_address="127.0.0.1:8787",
-                **loopback,
+                **local.LOOPBACK | local.DASHBOARD,
             )
-        with cluster:
-            options = loopback | {"memory_limit": machine.cpu_worker_memory, "protocol": "tcp"}
-            options |= {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-            for number in range(machine.cpu_workers):
-                cluster.worker_spec[f"cpu-{number}"] = {"cls": CpuNanny, "options": options}
-            with starting_workers():
-                cluster.sync(cluster._correct_state)
-            yield cluster
+            stack.enter_context(cluster)
+            local.add_workers(cluster, {f"cpu-{n}": cpu_worker for n in range(machine.cpu_workers)})
+        yield cluster
 
 
 def device_memory(client: Client) -> float:
@@ -109,23 +99,11 @@ def device_memory(client: Client) -> float:
 
 
 def _ask_devices(client: Client, routed: bool) -> dict[str, Any]:
+    install(client, SendByPickle())
+    install(client, _UseCores(routed))
     # A worker that is leaving does not answer, and needs no GPU.
-    for plugin in (_SendByPickle(), _UseCores(routed)):
-        with suppress(OSError):
-            client.register_plugin(plugin)
     replies = client.run(_try_device, routed, on_error="return").items()
     return {name: each for name, each in replies if not isinstance(each, CommClosedError | None)}
-
-
-class _SendByPickle(WorkerPlugin):
-    """Dask would rebuild a CuPy array through Numba's CUDA target, which is deprecated and, before
-    Numba 0.63, crashes on drivers from 580 on. CuPy's own pickling needs only CuPy."""
-
-    name = "qsgw-send-by-pickle"
-    idempotent = True
-
-    def setup(self, worker: Worker) -> None:
-        dask_serialize.register_lazy("cupy", lambda: None)
 
 
 @dataclass

@@ -13,7 +13,8 @@ from dask.utils import parse_bytes
 from distributed import Nanny
 
 from qsgw_dask.parallel.clusters.local import local_configuration
-from qsgw_dask.parallel.clusters.mixed import CpuNanny, GpuNanny, Machine
+from qsgw_dask.parallel.clusters.mixed import NO_DASHBOARD, CpuNanny, GpuNanny, Machine
+from qsgw_dask.parallel.dask_internals import gpu_worker_options
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -29,27 +30,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _gpu_places(gpus: int) -> list[dict[str, Any]]:
-    """What dask-cuda gives each worker: its device, a context there, and the cores near it."""
-    from dask_cuda.plugins import CPUAffinity
-    from dask_cuda.utils import cuda_visible_devices, get_cpu_affinity, nvml_device_index
-
+def _gpu_labels(gpus: int) -> list[str]:
     given = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(gpus))))
     labels = [each for each in given.split(",") if each][:gpus]
     if len(labels) < gpus:
         raise SystemExit(f"InputError: gpus is {gpus}, but CUDA_VISIBLE_DEVICES is '{given}'")
-    allowed, places = os.sched_getaffinity(0), []
-    for number in range(gpus):
-        visible = cuda_visible_devices(number, labels)
-        near = allowed.intersection(get_cpu_affinity(nvml_device_index(0, visible)))
-        place = {
-            "env": {"CUDA_VISIBLE_DEVICES": visible},
-            "plugins": [CPUAffinity(near or allowed)],
-            "preload": ["dask_cuda.initialize"],
-            "preload_argv": ["--create-cuda-context"],
-        }
-        places.append(place)
-    return places
+    return labels
 
 
 def _nannies(
@@ -59,15 +45,14 @@ def _nannies(
 
     def nanny(kind: type[Nanny], suffix: str, memory: int, **more: Any) -> Nanny:
         more |= {"name": name and f"{name}-{suffix}", "memory_limit": memory}
-        more |= {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-        return kind(scheduler, **options, **more)
+        return kind(scheduler, **options, **more, **NO_DASHBOARD)
 
     if not gpus:
         return [[nanny(Nanny, str(n), memory // cores, nthreads=1) for n in range(cores)]]
-    machine = Machine(gpus, cores, memory)
-    places = enumerate(_gpu_places(gpus))
+    machine, labels = Machine(gpus, cores, memory), _gpu_labels(gpus)
+    places = {n: gpu_worker_options(n, labels) for n in range(gpus)}
     return [
-        [nanny(GpuNanny, f"gpu{n}", machine.gpu_worker_memory, **place) for n, place in places],
+        [nanny(GpuNanny, f"gpu{n}", machine.gpu_worker_memory, **places[n]) for n in places],
         [nanny(CpuNanny, f"cpu{n}", machine.cpu_worker_memory) for n in range(machine.cpu_workers)],
     ]
 

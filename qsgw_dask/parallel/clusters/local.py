@@ -1,29 +1,33 @@
 """Workers on the cores of this machine."""
 
+import asyncio
 import logging
 import os
 import signal
-import sys
 import tempfile
-import types
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, SpecCluster
 from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.parallel.clusters import fork_server
 from qsgw_dask.parallel.clusters.mixed import Machine
+from qsgw_dask.parallel.dask_internals import main_module_hidden
 from qsgw_dask.parallel.planning.footprint import RESULT_SHARE
 from qsgw_dask.settings.groups import Resources
 
 _LEAST_DEFAULT_MEMORY = 1.5e9
+# The dashboard has neither TLS nor a password.
+DASHBOARD = {"dashboard_address": "127.0.0.1:8787"}
+LOOPBACK: dict[str, Any] = {"host": "127.0.0.1", "silence_logs": logging.CRITICAL}
 LOCAL_CONFIGURATION = {
     # Results beyond their share go to disk. The planner bounds the tasks, so none has to pause.
     "distributed.worker.memory.target": RESULT_SHARE,
@@ -56,14 +60,8 @@ def local_cluster(resources: Resources) -> Iterator[LocalCluster]:
     workers, memory = local_resources(resources)
     with local_configuration():
         with starting_workers():
-            cluster = LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=int(memory),
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:8787",
-                silence_logs=logging.CRITICAL,
-            )
+            size = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": int(memory)}
+            cluster = LocalCluster(**size | LOOPBACK | DASHBOARD)
         with cluster:
             yield cluster
 
@@ -103,18 +101,10 @@ def starting_workers() -> Iterator[None]:
             raise CalculationError(f"the workers did not start: {cause}") from error
 
 
-@contextmanager
-def main_module_hidden() -> Iterator[None]:
-    """Keep spawned workers from running the user's script again, so that it needs no guard."""
-    main = sys.modules["__main__"]
-    stand_in = types.ModuleType("__main__")
-    vars(stand_in).update(vars(main), __spec__=None)
-    vars(stand_in).pop("__file__", None)
-    sys.modules["__main__"] = stand_in
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main
+def add_workers(cluster: SpecCluster, specifications: dict[Any, Any]) -> None:
+    """Unlike `scale`, this waits for their start and passes on its failure."""
+    cluster.worker_spec.update(specifications)
+    cluster.sync(asyncio.shield, cluster)
 
 
 def shield_workers(client: Client) -> None:

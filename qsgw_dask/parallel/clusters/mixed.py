@@ -16,6 +16,7 @@ GPU_RESULT_SHARE = 0.6
 _LEAST_CPU_WORKER_MEMORY = 2e9
 _GPU_WORKER_THREADS = 2
 _SPILL_ABOVE = "distributed.worker.memory.target"
+NO_DASHBOARD: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 @dataclass(frozen=True)

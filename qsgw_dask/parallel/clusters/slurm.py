@@ -1,34 +1,35 @@
 """Workers in SLURM jobs, from the `cluster` settings, through dask-jobqueue and over TLS."""
 
+import asyncio
 import logging
 import math
 import os
+import re
 import shlex
 import shutil
 import socket
+import subprocess
 import sys
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import dask
 import psutil
-from distributed import Security
+from distributed import Scheduler, Security, SpecCluster
 from distributed.core import Status
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.parallel.clusters.local import LOCAL_CONFIGURATION
+from qsgw_dask.parallel.clusters import local
+from qsgw_dask.parallel.clusters.slurm_watch import refusal
+from qsgw_dask.parallel.dask_internals import slurm_job_class
+from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.settings.cluster import ClusterSettings
 
-# On import, dask-jobqueue would make Ctrl-C exit with status 0, and fail outside the main thread.
-with patch("signal.signal"):
-    from dask_jobqueue.slurm import SLURMCluster, SLURMJob
-
+SLURMJob: Any = slurm_job_class()
 # Each job that ends counts against the tasks that it was running.
-_CONFIGURATION = LOCAL_CONFIGURATION | {"distributed.scheduler.allowed-failures": 6}
+_CONFIGURATION = local.LOCAL_CONFIGURATION | {"distributed.scheduler.allowed-failures": 6}
 _ONE_THREAD = [f"export {name}_NUM_THREADS=1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
 
 
@@ -39,34 +40,55 @@ class Job(SLURMJob):
     """
 
     def __init__(
-        self, *args: Any, settings: ClusterSettings, security: Security, **kwargs: Any
+        self, scheduler: str, name: int, settings: ClusterSettings, tls: dict[str, str]
     ) -> None:
-        super().__init__(*args, **kwargs)
-        self._settings, self._tls = settings, security.get_tls_config_for_role("worker")
+        extra = ["--gpus", str(settings.gpus)]
+        if settings.interface:
+            extra += ["--interface", shlex.quote(settings.interface)]
+        super().__init__(
+            scheduler,
+            name,
+            cores=settings.cores,
+            # To dask-jobqueue, all workers of a job are one process.
+            processes=1,
+            memory=settings.memory,
+            job_mem=f"{math.ceil(settings.memory / 2**20)}M",
+            walltime=str(math.ceil(settings.walltime / 60)),
+            python=shlex.quote(settings.python or sys.executable),
+            worker_command="qsgw_dask.parallel.clusters.job",
+            worker_extra_args=extra,
+            job_script_prologue=[*_ONE_THREAD, *settings.setup],
+            # The first import from a shared file system can take minutes.
+            death_timeout=300,
+            # With the default, "tls://", a worker would announce its address on the default route
+            # instead of the one from which it reaches the scheduler.
+            protocol="tls",
+        )
+        self._settings, self._tls = settings, tls
 
     @property
     def log(self) -> Path:
         return Path(self._settings.logs, f"{self.job_id}.log").absolute()
 
-    async def _submit_job(self, script_filename: str) -> str:
-        keys = {
+    async def start(self) -> None:
+        environment = os.environ | {
             "DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "True",
             "DASK_DISTRIBUTED__COMM__TLS__CA_FILE": self._tls["ca_file"],
             "DASK_DISTRIBUTED__COMM__TLS__WORKER__CERT": self._tls["cert"],
             "DASK_DISTRIBUTED__COMM__TLS__WORKER__KEY": self._tls["key"],
         }
-        command = ["sbatch", *sbatch_arguments(self._settings), script_filename]
-        return await self._call(command, env={**os.environ, **keys})
+        with self.job_file() as script:
+            command = ["sbatch", *sbatch_arguments(self._settings), script]
+            answer = await asyncio.to_thread(
+                subprocess.run, command, env=environment, capture_output=True, text=True
+            )
+        if answer.returncode or not (number := re.search(r"\d+", answer.stdout)):
+            raise RuntimeError(answer.stderr)
+        self.job_id, self.status = number[0], Status.running
 
     async def close(self) -> None:
         await super().close()
         self.status = Status.closed
-
-
-class _Cluster(SLURMCluster):
-    def _get_worker_security(self, security: Security) -> Security:
-        """Hand the keys to `Job` without writing them down."""
-        return security
 
 
 def sbatch_arguments(settings: ClusterSettings) -> list[str]:
@@ -84,30 +106,9 @@ def sbatch_arguments(settings: ClusterSettings) -> list[str]:
     return [*arguments, *settings.options, "--export=ALL", "--parsable"]
 
 
-def job_options(settings: ClusterSettings) -> dict[str, Any]:
-    """The arguments of `Job`. To dask-jobqueue, all workers of a job are one process."""
-    extra = ["--gpus", str(settings.gpus)]
-    if settings.interface:
-        extra += ["--interface", shlex.quote(settings.interface)]
-    return {
-        "settings": settings,
-        "cores": settings.cores,
-        "processes": 1,
-        "memory": settings.memory,
-        "job_mem": f"{math.ceil(settings.memory / 2**20)}M",
-        "walltime": str(math.ceil(settings.walltime / 60)),
-        "python": shlex.quote(settings.python or sys.executable),
-        "worker_command": "qsgw_dask.parallel.clusters.job",
-        "worker_extra_args": extra,
-        "job_script_prologue": [*_ONE_THREAD, *settings.setup],
-        # The first import from a shared file system can take minutes.
-        "death_timeout": 300,
-    }
-
-
 @contextmanager
-def slurm_cluster(settings: ClusterSettings) -> Iterator[SLURMCluster]:
-    """A scheduler in this process, without jobs yet. Closing it cancels those it has by then."""
+def slurm_cluster(settings: ClusterSettings) -> Iterator[SpecCluster]:
+    """A scheduler in this process, with its jobs submitted. Closing it cancels them."""
     if not shutil.which("sbatch"):
         raise InputError("cluster needs SLURM's sbatch, which is not on the PATH")
     sbatch_arguments(settings)
@@ -116,24 +117,29 @@ def slurm_cluster(settings: ClusterSettings) -> Iterator[SLURMCluster]:
         os.makedirs(settings.logs, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {settings.logs}: {error.strerror}") from None
-    with dask.config.set(_CONFIGURATION), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Port 8787 is already in use")
-        cluster = _Cluster(
-            job_cls=Job,  # type: ignore[arg-type]
-            security=Security.temporary(),
-            # With the default, "tls://", a worker would announce its address on the default route
-            # instead of the one from which it reaches the scheduler.
-            protocol="tls",
-            # The dashboard has neither TLS nor a password.
-            scheduler_options={**listening, "dashboard_address": "127.0.0.1:8787"},
+    security = Security.temporary()
+    listening |= local.DASHBOARD | {"protocol": "tls", "security": security}
+    job = {"settings": settings, "tls": security.get_tls_config_for_role("worker")}
+    # A `SLURMCluster` would write the keys to files.
+    with dask.config.set(_CONFIGURATION), local.starting_workers():
+        cluster = SpecCluster(
+            scheduler={"cls": Scheduler, "options": listening},
+            worker={"cls": Job, "options": job},
+            security=security,
             silence_logs=logging.CRITICAL,
-            **job_options(settings),
         )
     with cluster:
+        try:
+            for _ in range(settings.jobs):
+                local.add_workers(cluster, cluster.new_worker_spec())
+        except RuntimeError as error:
+            raise InputError(refusal(error)) from None
+        jobs = ", ".join(each.job_id for each in cluster.workers.values())
+        notify(f"Submitted to SLURM: {jobs}, with logs in {settings.logs}")
         yield cluster
 
 
-def _scheduler_place(settings: ClusterSettings) -> dict[str, str]:
+def _scheduler_place(settings: ClusterSettings) -> dict[str, Any]:
     if settings.interface and not settings.host:
         if settings.interface not in (known := psutil.net_if_addrs()):
             raise InputError(

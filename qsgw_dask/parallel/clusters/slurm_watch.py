@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, Future
+from distributed import Client
 
 from qsgw_dask.errors import CalculationError, InputError
+from qsgw_dask.parallel.dask_internals import held_futures
 from qsgw_dask.parallel.progress.display import notify
 
 _TRIES = 3
@@ -46,21 +47,8 @@ class _Slot:
 
 
 def is_slurm(cluster: Any) -> bool:
-    return getattr(getattr(cluster, "job_cls", None), "config_name", None) == "slurm"
-
-
-def submit(cluster: Any, jobs: int) -> None:
-    """Unlike `scale`, this waits for sbatch and passes on its refusal."""
-
-    async def add() -> None:
-        for _ in range(jobs):
-            cluster.worker_spec.update(cluster.new_worker_spec())
-            await cluster
-
-    try:
-        cluster.sync(add)
-    except RuntimeError as error:
-        raise InputError(_refusal(error)) from None
+    job = (getattr(cluster, "new_spec", None) or {}).get("cls")
+    return getattr(job, "config_name", None) == "slurm"
 
 
 @contextmanager
@@ -85,7 +73,7 @@ class _Watch(threading.Thread):
         self.client, self.cluster, self.patience = client, client.cluster, patience
         self.ended = threading.Event()
         self.error: Exception | None = None
-        self._foreign_keys = set(client.futures)
+        self._foreign_keys = set(held_futures(client))
         self._slots: dict[str, _Slot] = {}
         self._keys: set[Any] = set()
         self._progress, self._fewest_tasks = 0, math.inf
@@ -101,8 +89,8 @@ class _Watch(threading.Thread):
             self.error = error
         # Cancelling what the run waits for wakes it up.
         while not self.ended.wait(0.2):
-            keys = set(self.client.futures) - self._foreign_keys
-            self.client.cancel([Future(key, self.client) for key in keys])
+            held = held_futures(self.client)
+            self.client.cancel([held[key] for key in held.keys() - self._foreign_keys])
 
     def _poll(self) -> None:
         absent, now = self.cluster.sync(self._jobs_without_workers), time.monotonic()
@@ -131,23 +119,17 @@ class _Watch(threading.Thread):
             if name in self.cluster.worker_spec:
                 slot = self._slots.setdefault(name, _Slot())
                 slot.job_id, slot.log = job.job_id, getattr(job, "log", None)
-                if name in working and slot.joined_at is None:
+                if str(name) in working and slot.joined_at is None:
                     slot.joined_at = self._progress
-        return [name for name in self._slots if name not in working]
+        return [name for name in self._slots if str(name) not in working]
 
     def _note_progress(self) -> None:
         """A new graph, or fewer tasks left than ever. To redo lost work is no progress."""
-        keys = set(self.client.futures)
-        left = sum(
-            prefix.states[state]
-            for prefix in self.cluster.scheduler.task_prefixes.values()
-            for state in _UNFINISHED_TASKS
-        )
+        scheduler = self.cluster.scheduler
+        keys = {task.key for task in scheduler.clients[self.client.id].wants_what}
+        left = sum(task.state in _UNFINISHED_TASKS for task in scheduler.tasks.values())
         if keys - self._keys or left < self._fewest_tasks:
             self._progress, self._fewest_tasks = self._progress + 1, left
-        elif not self._fewest_tasks:
-            # The graph had not reached the scheduler when its keys were first seen.
-            self._fewest_tasks = left
         self._keys = keys
 
     def _attend(self, absent: list[str], queue: dict[str, tuple[str, str]]) -> None:
@@ -195,7 +177,7 @@ class _Watch(threading.Thread):
         try:
             await self.cluster.scale_down([name])
         except RuntimeError as error:
-            self._refusal = _refusal(error)
+            self._refusal = refusal(error)
 
 
 def _squeue() -> dict[str, tuple[str, str]] | None:
@@ -213,7 +195,7 @@ def _squeue() -> dict[str, tuple[str, str]] | None:
     return {job_id: (state, reason) for job_id, state, reason in rows}
 
 
-def _refusal(error: RuntimeError) -> str:
+def refusal(error: RuntimeError) -> str:
     said = str(error).rpartition("stderr:\n")[2].replace("sbatch: error: ", "")
     return "sbatch refused the job: " + "; ".join(said.strip().splitlines())
 

@@ -10,12 +10,7 @@ from distributed import Client
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.store.run_store import WORKER_CHECK
-from qsgw_dask.parallel.clusters.worker_plugins import (
-    Admission,
-    EndWithClient,
-    fault,
-    installed_version,
-)
+from qsgw_dask.parallel.clusters import worker_plugins as plugins
 from qsgw_dask.parallel.progress.display import notify
 
 
@@ -36,18 +31,16 @@ def workers_checked(client: Client, store: Path) -> Iterator[None]:
     """A fault of a present worker is an error; a later one is turned away, with a notice."""
     present_workers(client)
     with _token(store) as token:
-        version = installed_version()
-        causes = client.run(fault, version, str(token), on_error="ignore")
+        version = plugins.installed_version()
+        causes = client.run(plugins.fault, version, str(token), on_error="ignore")
         if faults := [f"worker {address} {cause}" for address, cause in causes.items() if cause]:
             more = f" ({len(faults)} of {len(causes)} workers are at fault)" * (len(faults) > 1)
             raise InputError(faults[0] + more)
         name = token.name
         client.subscribe_topic(name, lambda event: notify(event[1]))
-        client.register_plugin(EndWithClient(name, client.id))
+        client.register_plugin(plugins.EndWithClient(name, client.id))
         try:
-            # A worker that is leaving does not answer; the others have the plugin all the same.
-            with suppress(OSError):
-                client.register_plugin(Admission(name, version, str(token)))
+            plugins.install(client, plugins.Admission(name, version, str(token)))
             yield
         finally:
             if client.status == "running":

@@ -1,7 +1,7 @@
 """What a run installs on its workers and its scheduler.
 
-This module travels as code, not by name, and imports nothing else of the package: it has to work
-on a worker that has another version of qsgw-dask, or none.
+This module travels as code, not by name, and imports only what does the same: it has to work on a
+worker that has another version of qsgw-dask, or none.
 """
 
 import ctypes
@@ -11,17 +11,26 @@ import os
 import platform
 import re
 import sys
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib import util
 from pathlib import Path
 
 import cloudpickle
-from distributed import Scheduler, SchedulerPlugin, Worker, WorkerPlugin
+from distributed import Client, Scheduler, SchedulerPlugin, Worker, WorkerPlugin
+
+from qsgw_dask.parallel.dask_internals import forget_worker_plugin, turn_away
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 
 # The parameters of glibc's mallopt.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+
+
+def install(client: Client, plugin: WorkerPlugin) -> None:
+    """A worker that is leaving does not answer; the others have the plugin all the same."""
+    with suppress(OSError):
+        client.register_plugin(plugin)
 
 
 class KeepFreedMemory(WorkerPlugin):
@@ -77,11 +86,7 @@ class Admission(WorkerPlugin):
         if cause := fault(self.version, self.token):
             message = f"Worker {worker.address} is turned away: it {cause}"
             logging.getLogger("distributed.worker").error(message)
-            await worker.scheduler.log_event(topic=self.name, msg=message)
-            # Tasks may be on their way. Closing here would count against them, and would wait for
-            # the nanny, which waits for this method.
-            worker.state.nthreads = 0
-            await worker.scheduler.retire_workers(workers=[worker.address], close_workers=True)
+            await turn_away(worker, self.name, message)
 
 
 @dataclass
@@ -93,5 +98,5 @@ class EndWithClient(SchedulerPlugin):
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         if client == self.client:
-            scheduler.worker_plugins.pop(self.name, None)
+            forget_worker_plugin(scheduler, self.name)
             scheduler.remove_plugin(self.name)

@@ -1,11 +1,12 @@
 """What a runner tells about its stages, and how that looks on standard error."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
 
 def in_notebook() -> bool:
@@ -14,13 +15,7 @@ def in_notebook() -> bool:
 
 def notify(message: str) -> None:
     """Progress and notices go to standard error."""
-    _console().print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
-
-
-def _console() -> Console:
-    # Jupyter asks for colours as a terminal does, but cannot redraw a line.
-    terminal = False if in_notebook() else None
-    return Console(stderr=True, force_jupyter=False, force_terminal=terminal)
+    print(message, file=sys.stderr, flush=True)
 
 
 class Display:
@@ -43,7 +38,9 @@ class Terminal(Display):
     """On a terminal each stage has a bar; in a log it has one line."""
 
     def __init__(self) -> None:
-        self.counts_tasks = _console().is_terminal
+        self._console = Console(stderr=True, force_jupyter=False)
+        # Jupyter asks for colours as a terminal does, but cannot redraw a line.
+        self.counts_tasks = self._console.is_terminal and not in_notebook()
         self._progress: Progress | None = None
 
     def notice(self, message: str) -> None:
@@ -56,8 +53,8 @@ class Terminal(Display):
             yield
             notify(f"  {name:<12}{time.perf_counter() - start:8.1f} s")
             return
-        columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn()
-        self._progress = Progress(*columns, TimeElapsedColumn(), console=_console(), transient=True)
+        columns = "{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+        self._progress = Progress(*columns, console=self._console, transient=True)
         self._progress.add_task(f"  {name}", total=0)
         with self._progress:
             yield
