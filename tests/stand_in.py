@@ -79,6 +79,7 @@ def stand_in_for_children(folder, monkeypatch):
 
 
 def install():
+    _gpu.transfers = Transfers()
     sys.modules.update(_MODULES)
 
 
