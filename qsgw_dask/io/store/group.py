@@ -1,16 +1,16 @@
 """A Zarr group on a file system, whose arrays are synced as they are saved."""
 
+import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-
-import zarr
+from typing import Any
 
 from qsgw_dask.errors import CalculationError
-from qsgw_dask.io.store.arrays import Labelled, StoredArray
+from qsgw_dask.io.store.arrays import Labelled, StoredArray, write_metadata
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,27 @@ class Group:
             raise CalculationError(f"store: cannot write to {self.path}: {error}") from error
 
     def group(self, name: str) -> Path:
-        """Make sure of a group and its parents, so that workers can put arrays in it."""
-        zarr.open_group(self.path, path=name, mode="a", zarr_format=3)
+        """Make sure of a group and its parents, so that workers can put arrays in it.
+
+        Their records hold nothing of the run, so one that is damaged is written again.
+        """
+        (self.path / name).mkdir(parents=True, exist_ok=True)
+        for part in (Path(name), *Path(name).parents):
+            if not _is_group(self.path / part):
+                write_metadata(self.path / part, group_metadata({}))
         return self.path / name
 
     def remove(self, name: str) -> None:
         if (self.path / name).exists():
             shutil.rmtree(self.path / name)
+
+
+def group_metadata(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+
+
+def _is_group(folder: Path) -> bool:
+    try:
+        return json.loads((folder / "zarr.json").read_bytes())["node_type"] == "group"
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return False

@@ -1,5 +1,6 @@
 """The run store: a Zarr group with the input and every finished iteration (docs/store.md)."""
 
+import errno
 import json
 import os
 from collections.abc import Iterator, Mapping
@@ -12,12 +13,13 @@ import numpy as np
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.store.arrays import Labelled, write_metadata
-from qsgw_dask.io.store.group import Group
+from qsgw_dask.io.store.group import Group, group_metadata
 from qsgw_dask.io.store.large_arrays import OF_A_STEP, LargeArrays
 
 FORMAT = 2
 _MARK = "qsgw_dask_format"
 _LOCK = ".lock"
+_NO_LOCKS = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 WORKER_CHECK = ".qsgw-check-"
 
 
@@ -32,7 +34,7 @@ class RunStore(Group):
         try:
             return _MARK in self._attributes()
         except InputError:
-            return False
+            return self._has_our_files()
 
     def attributes(self) -> dict[str, Any]:
         attributes = self._attributes()
@@ -70,12 +72,15 @@ class RunStore(Group):
             except locket.LockError:
                 raise InputError(f"{self.path} is in use by another run") from None
             except OSError as error:
-                raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
-            try:
-                yield
-            finally:
-                if not self.is_ours():
-                    (self.path / _LOCK).unlink(missing_ok=True)
+                if error.errno not in _NO_LOCKS:
+                    raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
+                self._take_back_lock()
+                raise InputError(
+                    f"cannot lock {self.path}: its file system has no flock ({error.strerror});"
+                    " put the store on another, or have this one mounted with locks"
+                ) from None
+            stack.callback(self._take_back_lock)
+            yield
 
     def create(self, description: dict[str, Any]) -> None:
         """Begin a run, in place of any earlier one. All but its `axes` become attributes."""
@@ -138,6 +143,15 @@ class RunStore(Group):
     def _holds_steps(self) -> bool:
         return any((self.path / "arrays" / name).exists() for name in OF_A_STEP)
 
+    def _take_back_lock(self) -> None:
+        if not self.is_ours():
+            (self.path / _LOCK).unlink(missing_ok=True)
+
+    def _has_our_files(self) -> bool:
+        """What tells a run whose root cannot be read from a folder of something else."""
+        began = all(os.path.exists(self.path / name) for name in (_LOCK, "zarr.json"))
+        return began or any(self.path.glob("reference/density*/zarr.json"))
+
     def _is_empty(self) -> bool:
         return self.path.is_dir() and all(
             each.name in (_LOCK, "zarr.json.partial") or each.name.startswith(WORKER_CHECK)
@@ -149,13 +163,18 @@ class RunStore(Group):
             raise InputError(f"{self.path} does not exist")
         try:
             return dict(json.loads((self.path / "zarr.json").read_bytes())["attributes"])
+        except PermissionError as error:
+            raise InputError(f"cannot read {self.path}: {error.strerror}") from None
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{self.path} is not a qsgw-dask run") from None
+            if not self._has_our_files():
+                raise InputError(f"{self.path} is not a qsgw-dask run") from None
+            raise InputError(
+                f"{self.path} is damaged (its zarr.json is missing or unreadable);"
+                " restore it, or run it again with --overwrite"
+            ) from None
 
     def _write_attributes(self, attributes: dict[str, Any]) -> None:
-        write_metadata(
-            self.path, {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        )
+        write_metadata(self.path, group_metadata(attributes))
 
 
 def _without_axes(description: dict[str, Any]) -> dict[str, Any]:
