@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from qsgw_dask.errors import InputError
+from qsgw_dask.io.output import replacing
 
 Rows = Iterable[Sequence[Any]]
 _PICTURES = (".png", ".pdf", ".svg")
+# A spreadsheet takes text that begins with one of these for a formula.
+_FORMULA = "=", "+", "-", "@", "\t", "\r"
 
 
 def add_hamiltonian(parser: argparse.ArgumentParser) -> None:
@@ -52,10 +55,23 @@ def output_file(name: str) -> Path:
 def write(path: Path, draw: Callable[[Any], None], rows: Callable[[], Rows]) -> None:
     """The table, whose first row is its header, or the picture."""
     if path.suffix.lower() in _PICTURES:
-        from qsgw_dask.analysis.pictures.figure import save
-
-        save(draw, path)
+        write_picture(path, draw)
         return
-    table = [[f"{x:.8g}" if isinstance(x, float) else x for x in row] for row in rows()]
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(table)
+    with (
+        replacing(path) as partial,
+        partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
+    ):
+        csv.writer(file, lineterminator="\n").writerows(map(_cell, row) for row in rows())
+
+
+def write_picture(path: Path, draw: Callable[[Any], None]) -> None:
+    from qsgw_dask.analysis.pictures.figure import save
+
+    with replacing(path) as partial:
+        save(draw, partial)
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.startswith(_FORMULA):
+        return f"'{value}"
+    return f"{value:.8g}" if isinstance(value, float) else value

@@ -21,6 +21,8 @@ _STYLE: Any = {
     "figure.titlesize": 9,
     "axes.linewidth": 0.6,
     "lines.linewidth": 1.1,
+    "text.usetex": False,
+    "text.parse_math": True,
     "mathtext.default": "regular",
     "legend.frameon": False,
     "legend.handlelength": 1.6,
@@ -59,6 +61,12 @@ def legend(figure: Figure, handles: Sequence[Any]) -> None:
 
 def formula(text: str) -> str:
     return re.sub(r"(\d+)", r"$_{\1}$", text)
+
+
+def point_name(label: str) -> str:
+    """With the index of "X_1" lowered. All else that a user has written stays text."""
+    text = label.encode(errors="backslashreplace").decode().replace("$", r"\$")
+    return re.sub(r"(?<!\\)_(\d+)", r"$_{\1}$", text)
 
 
 def method(name: str, attributes: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ from pathlib import Path
 from distributed import Client
 
 from qsgw_dask.errors import InputError
+from qsgw_dask.io.output import replacing
 from qsgw_dask.parallel.dask_internals import begin_report, report_page
 from qsgw_dask.parallel.progress.display import Display
 
@@ -43,7 +44,9 @@ def performance_report(
         yield
     finally:
         try:
-            path.write_text(report_page(client, beginning, html.escape(caption)), encoding="utf-8")
+            page = report_page(client, beginning, html.escape(caption))
+            with replacing(path) as file:
+                file.write_text(page, encoding="utf-8")
         except Exception as error:
             display.notice(f"The performance report was not written: {error}")
         else:
