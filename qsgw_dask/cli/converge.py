@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qsgw_dask import open_run
+from qsgw_dask.cli.options import write_picture
 from qsgw_dask.cli.parser import DONE, NOT_CONVERGED, Commands
 from qsgw_dask.cli.run import add_input
 from qsgw_dask.cli.tables import extrapolation_text
@@ -33,7 +34,6 @@ def _converge(
 ) -> int:
     from qsgw_dask.analysis.extrapolation import extrapolate
     from qsgw_dask.analysis.pictures.extrapolation import draw_extrapolation
-    from qsgw_dask.analysis.pictures.figure import save
     from qsgw_dask.methods.qsgw import StoppingRule
     from qsgw_dask.runs.series import run_series
     from qsgw_dask.units import HARTREE
@@ -55,6 +55,6 @@ def _converge(
         **extrapolate(rows, StoppingRule.tolerance * HARTREE),
         "runs": rows,
     }
-    save(partial(draw_extrapolation, result=result), folder / "gap.png")
+    write_picture(folder / "gap.png", partial(draw_extrapolation, result=result))
     print(json.dumps(result, indent=2) if as_json else extrapolation_text(result))
     return DONE

@@ -1,6 +1,5 @@
 """The band structure, over that of the DFT start or with orbital weights."""
 
-import re
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -20,6 +19,7 @@ from qsgw_dask.analysis.pictures.figure import (
     formula,
     legend,
     method,
+    point_name,
     shown_groups,
 )
 
@@ -115,7 +115,7 @@ def _frame(axes: Axes, bands: Dataset, window: Sequence[float]) -> None:
     for distance, label in zip(bands.distance.values, bands.label.values, strict=True):
         if label and label not in ticks.setdefault(distance, []):
             ticks[distance].append(label)
-    names = [re.sub(r"_(\d+)", r"$_{\1}$", "|".join(each)) for each in ticks.values()]
+    names = [point_name("|".join(each)) for each in ticks.values()]
     axes.set_xticks(list(ticks), names)
     for distance in ticks:
         axes.axvline(distance, color=GREY, lw=0.4, zorder=0)
