@@ -18,6 +18,7 @@ from qsgw_dask.io.store.dataset import run_dataset
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.parallel.clusters.gpu import Gpu, gpu_cluster
 from qsgw_dask.parallel.clusters.local import local_cluster
+from qsgw_dask.parallel.interrupts import sheltered
 from qsgw_dask.runs.running import run_cycle
 from qsgw_dask.settings.groups import Resources
 from qsgw_dask.version import __version__
@@ -58,7 +59,7 @@ def blas_rates() -> dict[str, float]:
 
 def run_on_cpu() -> xarray.Dataset:
     with (
-        local_cluster(Resources(workers=1)) as cluster,
+        sheltered(local_cluster(Resources(workers=1))) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         return _trial(client, "cpu", "double")
@@ -67,7 +68,7 @@ def run_on_cpu() -> xarray.Dataset:
 def gpu_errors(gpu: Gpu, reference: xarray.Dataset) -> dict[str, float]:
     """The largest difference from the CPU's energies in eV, for each precision."""
     with (
-        gpu_cluster(Resources(device="gpu"), [gpu]) as cluster,
+        sheltered(gpu_cluster(Resources(device="gpu"), [gpu])) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         runs = {precision: _trial(client, "gpu", precision) for precision in TOLERANCES}

@@ -29,6 +29,7 @@ from qsgw_dask.parallel.clusters.connection import (
     planned_resources,
 )
 from qsgw_dask.parallel.gw import GW
+from qsgw_dask.parallel.interrupts import interruptible, sheltered
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
@@ -74,8 +75,9 @@ class Revisit:
             plan_blocks(job, *planned_resources(resources))
         # Beside the run, other machines' workers see the folder too.
         beside = store.path.parent if os.access(store.path.parent, os.W_OK) else None
-        with ExitStack() as stack:
-            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(None, ".qsgw-", beside)))
+        with interruptible(), ExitStack() as stack:
+            scratch = tempfile.TemporaryDirectory(None, ".qsgw-", beside)
+            folder = Path(stack.enter_context(sheltered(scratch)))
             client = stack.enter_context(connect(resources, self.client, folder))
             blocks, runner = plan_blocks(job, *cluster_resources(client, resources)), Runner(client)
             stack.callback(runner.release)

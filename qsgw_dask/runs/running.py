@@ -20,10 +20,9 @@ from qsgw_dask.methods.qsgw import StoppingRule
 from qsgw_dask.parallel.clusters.connection import (
     cluster_resources,
     connect,
-    is_local,
     planned_resources,
 )
-from qsgw_dask.parallel.clusters.local import shield_workers
+from qsgw_dask.parallel.interrupts import interruptible
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.progress.display import notify
@@ -70,7 +69,7 @@ def run_cycle(
     if client is None and resources.scheduler is None and resources.device == "cpu":
         plan_blocks(job, *planned_resources(resources))
 
-    with store.locked(), ExitStack() as stack:
+    with interruptible(), store.locked(), ExitStack() as stack:
         if resuming:
             migrate(store, problem)
         if not (resuming and is_finished(store, rule)):
@@ -79,8 +78,6 @@ def run_cycle(
             monitor = Monitor(formula, store.path, history, rule.tolerance, rule.limit)
             stack.enter_context(monitor.in_cell())
             connected = stack.enter_context(connect(resources, client, store.path))
-            if is_local(resources, client):
-                shield_workers(connected)
             blocks = plan_blocks(job, *cluster_resources(connected, resources))
             caption = f"qsgw run into {store.path}"
             stack.enter_context(performance_report(connected, report, caption, monitor))
