@@ -104,7 +104,7 @@ def test_toml_run_outlives_its_cancelled_jobs(folder, local_run):
     command += [*SMALL_OPTIONS, "--iterations=2"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
-            until(lambda: process.poll() is not None or any(store.glob("arrays/w/0/*/c")))
+            until(lambda: process.poll() is not None or any(store.glob("arrays/hermitian_w/0/*/c")))
             cancelled, names = jobs("RUNNING"), jobs("RUNNING", "%j")
             scripts = [shell("scontrol", "write", "batch_script", job, "-") for job in cancelled]
             files = [each.read_bytes() for each in home.glob("logs/*")]
@@ -288,7 +288,16 @@ def test_single_allocation_with_gpus(folder, stand_in_jobs, local_run):
     assert_agrees(qsgw_dask.open_run(folder / "run.zarr"), local_run)
 
 
-def test_interrupt_cancels_the_jobs(folder):
+def test_memory_may_be_asked_for_by_the_core():
+    table = JOB | {"options": ["--mem-per-cpu=1G", "--hold"]}
+    with connect(make_settings({"cluster": table}).resources, None):
+        [job] = jobs("PENDING")
+        assert "--mem=" not in shell("scontrol", "write", "batch_script", job, "-")
+        assert "MinMemoryCPU=1G" in shell("scontrol", "show", "job", job)
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_interrupt_cancels_the_jobs(folder, name):
     structure_file(folder)
     (folder / "in.toml").write_text(
         'structure = "BN.vasp"\ncluster = {memory = "2GB", interface = "lo", options = "--hold"}'
@@ -296,6 +305,6 @@ def test_interrupt_cancels_the_jobs(folder):
     command = [sys.executable, "-m", "qsgw_dask", "run", "in.toml", *SMALL_OPTIONS]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert any("wait for: JobHeld" in line for line in process.stderr)
-        process.send_signal(signal.SIGINT)
+        process.send_signal(signal.Signals[name])
         assert "interrupted" in process.communicate(timeout=300)[1]
     assert process.returncode == 1

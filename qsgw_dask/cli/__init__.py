@@ -2,30 +2,33 @@
 
 import gc
 import importlib
-import io
 import os
 import sys
 from collections.abc import Sequence
 
 from qsgw_dask.cli import converge, doctor, plan, report, run, views
 from qsgw_dask.cli.parser import BAD_INPUT, FAILED, Parser
+from qsgw_dask.cli.streams import outlasting
 from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.parallel.clusters import fork_server
+from qsgw_dask.parallel.interrupts import interruptible
 from qsgw_dask.version import __version__
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Without `arguments` they are those of the process, which is then ours alone."""
     # The workers are the parallel part; BLAS threads in this process would only compete with them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    if ours := arguments is None:
+        sys.stdout, sys.stderr = outlasting(sys.stdout), outlasting(sys.stderr)
     action = None
     try:
-        options = vars(_parser().parse_args(arguments))
-        action = options.pop("action")
-        if action is run.run and arguments is None:
-            _warm_up()
-        return action(**options)
+        with interruptible(last=ours):
+            options = vars(_parser().parse_args(arguments))
+            action = options.pop("action")
+            if action is run.run and ours:
+                _warm_up()
+            return action(**options)
     except (InputError, CalculationError, OSError) as error:
         print("qsgw: error:", " ".join(str(error).splitlines()), file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else FAILED
@@ -36,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _warm_up() -> None:
-    """Import for the client and for the workers at once, in a process that is ours alone."""
+    """Import for the client and for the workers at once."""
     fork_server.start()
     # Modules are never freed, so searching them for garbage only takes time.
     gc.disable()

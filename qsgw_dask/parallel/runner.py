@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from qsgw_dask.errors import CalculationError
 from qsgw_dask.parallel.clusters.cuda_errors import cuda_failure
 from qsgw_dask.parallel.clusters.resources import offered
 from qsgw_dask.parallel.clusters.worker_plugins import install
+from qsgw_dask.parallel.interrupts import is_interrupted
 from qsgw_dask.parallel.progress.display import Display, Terminal
 from qsgw_dask.parallel.tasks import route
 
@@ -113,7 +114,10 @@ class Runner:
         if self.client is None:
             resident.release()
         elif self.client.status == "running":
-            self.client.run(resident.release, on_error="ignore")
+            # A worker may not answer until its task has ended.
+            waiting = {"on_error": "ignore", "callback_timeout": 1 if is_interrupted() else None}
+            with suppress(TimeoutError):
+                self.client.sync(self.client.run, resident.release, **waiting)
 
     @cached_property
     def _offered(self) -> set[str]:

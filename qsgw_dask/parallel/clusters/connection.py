@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched
 from qsgw_dask.parallel.clusters.worker_checks import present_workers, workers_checked
 from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory, install
 from qsgw_dask.parallel.dask_internals import adaptive_maximum
+from qsgw_dask.parallel.interrupts import sheltered
 from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.settings.groups import Resources
@@ -107,16 +108,28 @@ def _client(resources: Resources, given: Client | Cluster | None, stack: ExitSta
         _check_given(resources, given)
     if isinstance(given, Client):
         return given
-    if given is not None:
-        cluster = given
-    elif resources.scheduler is not None:
+    if resources.scheduler is not None:
         return stack.enter_context(_scheduler_client(resources.scheduler, resources.tls))
-    elif resources.cluster is not None:
-        cluster = _start_jobs(resources.cluster, stack)
-    else:
-        start = gpu_cluster if resources.device == "gpu" else local_cluster
-        cluster = stack.enter_context(start(resources))
-    return stack.enter_context(Client(cluster, set_as_default=False))
+    return stack.enter_context(sheltered(_cluster_client(resources, given)))
+
+
+@contextmanager
+def _cluster_client(resources: Resources, given: Cluster | None) -> Iterator[Client]:
+    with (
+        _new_cluster(resources) if given is None else nullcontext(given) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _new_cluster(resources: Resources) -> AbstractContextManager[Cluster]:
+    if resources.cluster is None:
+        return (gpu_cluster if resources.device == "gpu" else local_cluster)(resources)
+    try:
+        from qsgw_dask.parallel.clusters.slurm import slurm_cluster
+    except ImportError as error:
+        raise InputError(f"cluster needs qsgw-dask's extra [slurm]: {error}") from None
+    return slurm_cluster(resources.cluster)
 
 
 def _check_given(resources: Resources, given: Any) -> None:
@@ -130,15 +143,6 @@ def _check_given(resources: Resources, given: Any) -> None:
     cluster: Any = getattr(given, "cluster", given)
     if is_slurm(cluster) and not cluster.plan and adaptive_maximum(cluster) is None:
         raise InputError("this SLURMCluster has no jobs; call its scale or adapt first")
-
-
-def _start_jobs(settings: ClusterSettings, stack: ExitStack) -> Cluster:
-    try:
-        from qsgw_dask.parallel.clusters.slurm import slurm_cluster
-
-        return stack.enter_context(slurm_cluster(settings))
-    except ImportError as error:
-        raise InputError(f"cluster needs qsgw-dask's extra [slurm]: {error}") from None
 
 
 def _scheduler_client(address: str, tls: tuple[str, str, str] | None) -> Client:

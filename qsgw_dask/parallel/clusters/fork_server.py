@@ -7,6 +7,8 @@ import multiprocessing
 import os
 import sys
 
+from qsgw_dask.parallel.interrupts import sheltered_thread
+
 _started = False
 
 
@@ -21,7 +23,8 @@ def start() -> None:
     # The server must find the same modules as this process, not those of the current folder.
     os.environ.update(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))
     try:
-        forkserver.ensure_running()
+        with sheltered_thread() as thread:
+            thread.submit(forkserver.ensure_running).result()
     finally:
         for name in ("PYTHONSAFEPATH", "PYTHONPATH"):
             del os.environ[name]

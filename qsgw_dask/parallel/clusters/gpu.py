@@ -27,6 +27,7 @@ from qsgw_dask.parallel.clusters.mixed import NO_DASHBOARD, CpuNanny, GpuNanny
 from qsgw_dask.parallel.clusters.resources import DEVICE, device_tasks, offered
 from qsgw_dask.parallel.clusters.worker_plugins import install
 from qsgw_dask.parallel.dask_internals import SendByPickle, main_module_hidden
+from qsgw_dask.parallel.interrupts import sheltered_thread
 from qsgw_dask.settings.groups import Resources
 
 # The rest is for the gaps in CuPy's pool and the workspaces of cuBLAS and cuSOLVER.
@@ -46,10 +47,14 @@ class Gpu:
 
 def find_gpus() -> list[Gpu]:
     """The GPUs of this machine; if there is none to use, an InputError says why."""
-    spawn = multiprocessing.get_context("spawn")
-    try:
-        with main_module_hidden(), ProcessPoolExecutor(1, spawn) as process:
+
+    def ask() -> list[Gpu]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             return process.submit(_visible_gpus).result()
+
+    try:
+        with main_module_hidden(), sheltered_thread() as thread:
+            return thread.submit(ask).result()
     except BrokenExecutor:
         raise InputError("no usable GPU: the process that looked for one crashed") from None
 
@@ -76,7 +81,7 @@ def gpu_cluster(resources: Resources, gpus: Sequence[Gpu] | None = None) -> Iter
                 device_memory_limit=None,
                 **local.LOOPBACK | local.DASHBOARD,
             )
-            stack.enter_context(cluster)
+            stack.enter_context(local.closing(cluster))
             local.add_workers(cluster, {f"cpu-{n}": cpu_worker for n in range(machine.cpu_workers)})
         yield cluster
 

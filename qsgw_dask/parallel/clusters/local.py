@@ -3,18 +3,17 @@
 import asyncio
 import logging
 import os
-import signal
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import dask
 import psutil
 from dask.system import CPU_COUNT
-from distributed import Client, LocalCluster, SpecCluster
+from distributed import LocalCluster, SpecCluster
 from distributed.system import MEMORY_LIMIT
 
 from qsgw_dask.errors import CalculationError
@@ -62,7 +61,7 @@ def local_cluster(resources: Resources) -> Iterator[LocalCluster]:
         with starting_workers():
             size = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": int(memory)}
             cluster = LocalCluster(**size | LOOPBACK | DASHBOARD)
-        with cluster:
+        with closing(cluster):
             yield cluster
 
 
@@ -107,13 +106,16 @@ def add_workers(cluster: SpecCluster, specifications: dict[Any, Any]) -> None:
     cluster.sync(asyncio.shield, cluster)
 
 
-def shield_workers(client: Client) -> None:
-    """An interrupt reaches the workers too, and each would die with a traceback of its own.
-
-    This process closes them instead.
-    """
-
-    def ignore_interrupts() -> None:
-        signal.signal(signal.SIGINT, signal.SIG_IGN)
-
-    client.run(ignore_interrupts, on_error="ignore")
+@contextmanager
+def closing(cluster: SpecCluster) -> Iterator[None]:
+    """After an interrupt, no worker is given the time to finish its task."""
+    with cluster:
+        try:
+            yield
+        except KeyboardInterrupt:
+            for nanny in list(cluster.workers.values()):
+                nanny.close_gracefully()
+                if pid := nanny.pid:
+                    with suppress(psutil.NoSuchProcess):
+                        psutil.Process(pid).kill()
+            raise

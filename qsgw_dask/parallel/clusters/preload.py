@@ -6,8 +6,12 @@ It runs beside the client's own imports, and ends as soon as the client has, as 
 import gc
 import importlib
 import os
+import signal
 
 _CLIENT = os.getppid()
+# If a SIGTERM to the whole group ended this server, the nannies would wait for a new one.
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
 gc.disable()
 for _name in ("OMP", "OPENBLAS", "MKL"):
     os.environ[f"{_name}_NUM_THREADS"] = "1"

@@ -15,6 +15,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import cryptography  # noqa: F401  # Dask makes the keys with it.
 import dask
 import psutil
 from distributed import Scheduler, Security, SpecCluster
@@ -31,6 +32,12 @@ SLURMJob: Any = slurm_job_class()
 # Each job that ends counts against the tasks that it was running.
 _CONFIGURATION = local.LOCAL_CONFIGURATION | {"distributed.scheduler.allowed-failures": 6}
 _ONE_THREAD = [f"export {name}_NUM_THREADS=1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")]
+# Our requests, and the options by which a site may want the same to be asked for instead.
+_INSTEAD = {
+    "--mem=": {"--mem-per-cpu", "--mem-per-gpu"},
+    "--cpus-per-task=": {"--cpus-per-gpu"},
+    "--gres=": {"--gpus", "--gpus-per-node", "--gpus-per-task"},
+}
 
 
 class Job(SLURMJob):
@@ -53,6 +60,7 @@ class Job(SLURMJob):
             processes=1,
             memory=settings.memory,
             job_mem=f"{math.ceil(settings.memory / 2**20)}M",
+            job_directives_skip=_replaced(settings) or None,
             walltime=str(math.ceil(settings.walltime / 60)),
             python=shlex.quote(settings.python or sys.executable),
             worker_command="qsgw_dask.parallel.clusters.job",
@@ -78,17 +86,25 @@ class Job(SLURMJob):
             "DASK_DISTRIBUTED__COMM__TLS__WORKER__KEY": self._tls["key"],
         }
         with self.job_file() as script:
-            command = ["sbatch", *sbatch_arguments(self._settings), script]
-            answer = await asyncio.to_thread(
-                subprocess.run, command, env=environment, capture_output=True, text=True
-            )
+            answer = await _ask(["sbatch", *sbatch_arguments(self._settings), script], environment)
         if answer.returncode or not (number := re.search(r"\d+", answer.stdout)):
             raise RuntimeError(answer.stderr)
         self.job_id, self.status = number[0], Status.running
 
     async def close(self) -> None:
-        await super().close()
+        # A signal can still end scancel in the instant before it has its session.
+        for _ in range(3 if self.job_id else 0):
+            if (await _ask(["scancel", self.job_id])).returncode >= 0:
+                break
         self.status = Status.closed
+
+
+async def _ask(
+    command: list[str], environment: dict[str, str] | None = None
+) -> subprocess.CompletedProcess[str]:
+    """In a session of its own: a signal that ended it half-way would leave a job in the queue."""
+    options: dict[str, Any] = {"capture_output": True, "text": True, "start_new_session": True}
+    return await asyncio.to_thread(subprocess.run, command, env=environment, **options)
 
 
 def sbatch_arguments(settings: ClusterSettings) -> list[str]:
@@ -100,10 +116,15 @@ def sbatch_arguments(settings: ClusterSettings) -> list[str]:
         "output": f"{logs.replace('%', '%%')}/%j.log",
         "partition": settings.partition,
         "account": settings.account,
-        "gres": settings.gpus and f"gpu:{settings.gpus}",
+        "gres": settings.gpus and "--gres=" not in _replaced(settings) and f"gpu:{settings.gpus}",
     }
     arguments = [f"--{name}={value}" for name, value in named.items() if value]
     return [*arguments, *settings.options, "--export=ALL", "--parsable"]
+
+
+def _replaced(settings: ClusterSettings) -> list[str]:
+    given = {option.partition("=")[0] for option in settings.options}
+    return [ours for ours, others in _INSTEAD.items() if given & others]
 
 
 @contextmanager

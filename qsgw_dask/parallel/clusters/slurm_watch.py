@@ -64,7 +64,8 @@ def jobs_watched(client: Client, patience: float) -> Iterator[None]:
         raise watch.error from None
     finally:
         watch.ended.set()
-        watch.join()
+        # It may be waiting for squeue.
+        watch.join(_POLL_SECONDS)
 
 
 class _Watch(threading.Thread):
@@ -105,7 +106,7 @@ class _Watch(threading.Thread):
             self._last_change = now
         elif now - self._last_squeue >= pause:
             self._last_squeue = now
-            if (queue := _squeue()) is not None:
+            if (queue := _squeue()) is not None and not self.ended.is_set():
                 self._attend(absent, queue)
 
     async def _jobs_without_workers(self) -> list[str]:

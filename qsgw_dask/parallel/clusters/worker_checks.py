@@ -46,7 +46,8 @@ def workers_checked(client: Client, store: Path) -> Iterator[None]:
             if client.status == "running":
                 client.unsubscribe_topic(name)
                 with suppress(OSError, ValueError):
-                    client.unregister_worker_plugin(name)
+                    # The scheduler forgets it at once, and then waits for busy workers.
+                    client.sync(client.unregister_worker_plugin, name, callback_timeout=1)
                 with suppress(OSError):
                     client.unregister_scheduler_plugin(name)
 

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
@@ -15,7 +15,8 @@ def in_notebook() -> bool:
 
 def notify(message: str) -> None:
     """Progress and notices go to standard error."""
-    print(message, file=sys.stderr, flush=True)
+    with suppress(BrokenPipeError):
+        print(message, file=sys.stderr, flush=True)
 
 
 class Display:
