@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -11,8 +12,8 @@ import pytest
 from test_faults import members, wait_until
 from workflow_runs import SMALL_OPTIONS, copy_of, refusal, shared_run, slow, structure_file
 
-# On an idle machine it takes a second or two; Dask's own limits are 30 and 60 s.
-PROMPT = 20
+# On an idle machine it takes a second or two; Dask's own limits are 20 s and more.
+PROMPT = 15
 RUN = "-m", "qsgw_dask", "run", *SMALL_OPTIONS
 CLUSTER = '{memory = "2GB", interface = "lo", jobs = 2, options = [%s]}'
 
@@ -161,6 +162,17 @@ def test_result_with_a_step_of_its_own_leaves_no_scratch_folder(tmp_path, name, 
         wait_until(reached[stage])
         time.sleep(0.3)
         assert interrupt(process, tmp_path, name) == (1, ["qsgw: interrupted"])
+
+
+@pytest.mark.slow
+def test_scheduler_that_does_not_answer_is_not_waited_for(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        mute.settimeout(120)
+        address = f"tcp://127.0.0.1:{mute.getsockname()[1]}"
+        command = *RUN, structure_file(tmp_path), "--scheduler", address
+        with python(tmp_path, *command) as process, mute.accept()[0]:
+            ending = interrupt(process, tmp_path, "SIGINT")
+    assert ending == (1, ["qsgw: interrupted; the same command resumes the run"])
 
 
 COMMAND = """

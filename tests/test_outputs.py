@@ -50,10 +50,10 @@ def test_full_disk_leaves_no_fragment(tmp_path, capsys, name):
     capsys.readouterr()
     with files_limited(40):
         assert qsgw("report", store, "-o", tmp_path / name) == 1
-    [line] = capsys.readouterr().err.splitlines()
-    assert f"cannot write '{tmp_path / name}': File too large" in line
     assert contents(tmp_path) == before
     assert len(os.listdir(tmp_path)) == len(before)
+    [line] = capsys.readouterr().err.splitlines()
+    assert f"cannot write '{tmp_path / name}': File too large" in line
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched
 from qsgw_dask.parallel.clusters.worker_checks import present_workers, workers_checked
 from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory, install
 from qsgw_dask.parallel.dask_internals import adaptive_maximum
-from qsgw_dask.parallel.interrupts import sheltered
+from qsgw_dask.parallel.interrupts import sheltered, sheltered_thread
 from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.settings.groups import Resources
@@ -160,8 +161,12 @@ def _scheduler_client(address: str, tls: tuple[str, str, str] | None) -> Client:
         raise InputError(f"tls: not two certificates and the second one's key: {error}") from None
     if secure and context is None:
         raise InputError(f"{address} needs certificates and a key: give --tls CA CERT KEY")
+    # A client that is interrupted while it connects would wait 20 s when it is collected.
+    thread, options = sheltered_thread(), {"timeout": 10, "set_as_default": False}
     try:
-        return Client(address, security=security, timeout=10, set_as_default=False)
+        return thread.submit(partial(Client, address, security=security, **options)).result()
     except (OSError, ValueError) as error:
         keys = " to these certificates" * secure
         raise InputError(f"no Dask scheduler answers{keys} at {address}") from error
+    finally:
+        thread.shutdown(wait=False)
