@@ -116,7 +116,7 @@ def test_a_chunk_that_is_lost_during_a_step_stops_it(tmp_path, monkeypatch):
     assert_undisturbed(small_run(boron_nitride(), store), 1)
 
 
-@pytest.mark.parametrize("writes", [0, 15, 30, 60, 70, 85])
+@pytest.mark.parametrize("writes", [0, 15, 30, 38, 46, 60])
 def test_a_full_disk_is_reported_and_loses_nothing(tmp_path, monkeypatch, writes):
     store, count, write = copy_of(shared_run(0), tmp_path), itertools.count(), LocalStore._set
     shared_run(1)
