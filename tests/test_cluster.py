@@ -28,7 +28,7 @@ from workflow_runs import (
 
 import qsgw_dask
 from qsgw_dask import InputError
-from qsgw_dask.parallel.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
 from qsgw_dask.parallel.clusters.local import spill_folder
 from qsgw_dask.parallel.clusters.worker_plugins import fault, installed_version
 from qsgw_dask.settings.groups import Resources
@@ -102,6 +102,15 @@ def test_a_checkout_runs_without_being_installed(tmp_path):
     bare("run", structure_file(tmp_path), "--iterations", 0, "--workers", 1, *SMALL_OPTIONS)
 
 
+def test_fork_server_loads_the_tasks_and_leaves_the_collector_on():
+    """The server passes over an ImportError in silence, wherever that leaves it."""
+    script = "import gc, sys, qsgw_dask.parallel.clusters.preload"
+    script += "; print(gc.isenabled(), *sys.modules)"
+    collecting, *modules = subprocess.check_output([sys.executable, "-c", script]).split()
+    assert collecting == b"True"
+    assert b"qsgw_dask.parallel.graphs.screening" in modules
+
+
 def test_folder_at_the_same_path_is_not_the_store(tmp_path):
     token = tmp_path / "token"
     assert f"does not see the store {tmp_path}," in fault(installed_version(), str(token))
@@ -116,8 +125,7 @@ def test_late_worker_at_fault_gets_no_task_and_a_sound_one_does(tmp_path, other_
     def mark(number):
         (tmp_path / f"ran-in-{os.getpid()}").touch()
 
-    with client_in_process() as client, connect(Resources(), client):
-        check_workers(client, store)
+    with client_in_process() as client, connect(Resources(), client, store):
         waiting = client.map(mark, range(4), resources={"late": 1})
         with worker_process(client, other_version, "--resources", "late=1") as process:
             process.wait(120)
@@ -137,8 +145,10 @@ def test_the_check_ends_with_the_run(tmp_path, killed):
         def checks():
             return [x for x in (*scheduler.worker_plugins, *scheduler.plugins) if "check" in x]
 
-        with Client(cluster, set_as_default=False) as client, connect(Resources(), client):
-            check_workers(client, tmp_path)
+        with (
+            Client(cluster, set_as_default=False) as client,
+            connect(Resources(), client, tmp_path),
+        ):
             assert len(checks()) == 2
             if killed:
                 client.close()
@@ -173,8 +183,7 @@ def test_adaptive_cluster_is_woken_and_planned_at_its_largest(tmp_path):
         cluster.scale(0)
         until(lambda: not cluster.scheduler.workers)
         cluster.adapt(minimum=0, maximum=5, wait_count=1000)
-        with connect(Resources(), cluster) as client:
-            check_workers(client, tmp_path)
+        with connect(Resources(), cluster, tmp_path) as client:
             assert cluster_resources(client, Resources())[0] == 5
         assert cluster.status.name == "running"
 

@@ -18,8 +18,9 @@ from workflow_runs import MEV, SMALL, SMALL_OPTIONS, boron_nitride, structure_fi
 
 import qsgw_dask
 from qsgw_dask import CalculationError, InputError
-from qsgw_dask.parallel.clusters.connection import check_workers, cluster_resources, connect
+from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
 from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, STORE, offered
+from qsgw_dask.parallel.dask_internals import slurm_job_class
 from qsgw_dask.settings import make_settings
 
 pytestmark = pytest.mark.slurm
@@ -103,7 +104,7 @@ def test_toml_run_outlives_its_cancelled_jobs(folder, local_run):
     command += [*SMALL_OPTIONS, "--iterations=2"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         try:
-            until(lambda: process.poll() is not None or any(store.glob("arrays/w/0/*/c")))
+            until(lambda: process.poll() is not None or any(store.glob("arrays/hermitian_w/0/*/c")))
             cancelled, names = jobs("RUNNING"), jobs("RUNNING", "%j")
             scripts = [shell("scontrol", "write", "batch_script", job, "-") for job in cancelled]
             files = [each.read_bytes() for each in home.glob("logs/*")]
@@ -136,7 +137,8 @@ def test_single_allocation_is_an_outside_scheduler_with_tls(folder, local_run):
 
 
 def test_own_slurm_cluster_is_planned_whole_and_outlives_a_wall_time(folder, local_run, capsys):
-    from qsgw_dask.parallel.clusters.slurm import SLURMCluster
+    slurm_job_class()  # or the next line would take over Ctrl-C
+    from dask_jobqueue import SLURMCluster
 
     with SLURMCluster(
         cores=2,
@@ -169,9 +171,8 @@ def test_cpu_set_up_gives_workers_of_one_thread_on_tls_and_on_its_interface(fold
     table = tomllib.loads((DEPLOY / "cpu.toml").read_text())["cluster"]
     small = {"jobs": 3, "cores": 2, "memory": "4GB", "interface": "lo"}
     settings = make_settings({"cluster": table | small}).resources
-    with connect(settings, None) as client:
+    with connect(settings, None, folder) as client:
         assert cluster_resources(client, settings) == (6, 2e9)
-        check_workers(client, folder)
         found = client.submit(lambda: (os.getpid(), dict(os.environ))).result()
         assert found[1]["NUMBA_NUM_THREADS"] == "1"
         assert client.submit(lambda: get_worker().data.fast.n).result() == pytest.approx(5e8, 0.01)
@@ -287,7 +288,16 @@ def test_single_allocation_with_gpus(folder, stand_in_jobs, local_run):
     assert_agrees(qsgw_dask.open_run(folder / "run.zarr"), local_run)
 
 
-def test_interrupt_cancels_the_jobs(folder):
+def test_memory_may_be_asked_for_by_the_core():
+    table = JOB | {"options": ["--mem-per-cpu=1G", "--hold"]}
+    with connect(make_settings({"cluster": table}).resources, None):
+        [job] = jobs("PENDING")
+        assert "--mem=" not in shell("scontrol", "write", "batch_script", job, "-")
+        assert "MinMemoryCPU=1G" in shell("scontrol", "show", "job", job)
+
+
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
+def test_interrupt_cancels_the_jobs(folder, name):
     structure_file(folder)
     (folder / "in.toml").write_text(
         'structure = "BN.vasp"\ncluster = {memory = "2GB", interface = "lo", options = "--hold"}'
@@ -295,6 +305,6 @@ def test_interrupt_cancels_the_jobs(folder):
     command = [sys.executable, "-m", "qsgw_dask", "run", "in.toml", *SMALL_OPTIONS]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert any("wait for: JobHeld" in line for line in process.stderr)
-        process.send_signal(signal.SIGINT)
+        process.send_signal(signal.Signals[name])
         assert "interrupted" in process.communicate(timeout=300)[1]
     assert process.returncode == 1

@@ -16,6 +16,8 @@ from qsgw_dask.device import resident
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.parallel.clusters.cuda_errors import cuda_failure
 from qsgw_dask.parallel.clusters.resources import offered
+from qsgw_dask.parallel.clusters.worker_plugins import install
+from qsgw_dask.parallel.interrupts import is_interrupted
 from qsgw_dask.parallel.progress.display import Display, Terminal
 from qsgw_dask.parallel.tasks import route
 
@@ -105,16 +107,17 @@ class Runner:
         if self.client is None:
             resident.allow(budget)
         else:
-            # A worker that is leaving does not answer; the others have the plugin all the same.
-            with suppress(OSError):
-                self.client.register_plugin(_Allowance(budget))
+            install(self.client, _Allowance(budget))
 
     def release(self) -> None:
         """Have the workers drop what they keep from one GW task to the next."""
         if self.client is None:
             resident.release()
         elif self.client.status == "running":
-            self.client.run(resident.release, on_error="ignore")
+            # A worker may not answer until its task has ended.
+            waiting = {"on_error": "ignore", "callback_timeout": 1 if is_interrupted() else None}
+            with suppress(TimeoutError):
+                self.client.sync(self.client.run, resident.release, **waiting)
 
     @cached_property
     def _offered(self) -> set[str]:

@@ -18,13 +18,11 @@ from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.problem import CycleProblem, make_problem
 from qsgw_dask.methods.qsgw import StoppingRule
 from qsgw_dask.parallel.clusters.connection import (
-    check_workers,
     cluster_resources,
     connect,
-    is_local,
     planned_resources,
 )
-from qsgw_dask.parallel.clusters.local import shield_workers
+from qsgw_dask.parallel.interrupts import interruptible
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.progress.display import notify
@@ -71,7 +69,7 @@ def run_cycle(
     if client is None and resources.scheduler is None and resources.device == "cpu":
         plan_blocks(job, *planned_resources(resources))
 
-    with store.locked(), ExitStack() as stack:
+    with interruptible(), store.locked(), ExitStack() as stack:
         if resuming:
             migrate(store, problem)
         if not (resuming and is_finished(store, rule)):
@@ -79,10 +77,7 @@ def run_cycle(
             formula = crystal.formula(empirical=True)
             monitor = Monitor(formula, store.path, history, rule.tolerance, rule.limit)
             stack.enter_context(monitor.in_cell())
-            connected = stack.enter_context(connect(resources, client))
-            if is_local(resources, client):
-                shield_workers(connected)
-            check_workers(connected, store.path)
+            connected = stack.enter_context(connect(resources, client, store.path))
             blocks = plan_blocks(job, *cluster_resources(connected, resources))
             caption = f"qsgw run into {store.path}"
             stack.enter_context(performance_report(connected, report, caption, monitor))

@@ -3,11 +3,12 @@
 import math
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from distributed import Client, Security, SpecCluster
+from distributed import Client, Security
 from distributed.deploy import Cluster
 from distributed.system import MEMORY_LIMIT
 
@@ -16,15 +17,14 @@ from qsgw_dask.parallel.clusters.gpu import device_memory, gpu_cluster
 from qsgw_dask.parallel.clusters.local import local_cluster, local_resources
 from qsgw_dask.parallel.clusters.mixed import Machine
 from qsgw_dask.parallel.clusters.resources import DEVICE, HOST, device_tasks, offered
-from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched, submit
+from qsgw_dask.parallel.clusters.slurm_watch import is_slurm, jobs_watched
 from qsgw_dask.parallel.clusters.worker_checks import present_workers, workers_checked
-from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory
+from qsgw_dask.parallel.clusters.worker_plugins import KeepFreedMemory, install
+from qsgw_dask.parallel.dask_internals import adaptive_maximum
+from qsgw_dask.parallel.interrupts import sheltered, sheltered_thread
 from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.settings.cluster import ClusterSettings
 from qsgw_dask.settings.groups import Resources
-
-# What `connect` will undo for each of its clients.
-_CONNECTIONS: dict[Client, ExitStack] = {}
 
 
 def is_local(resources: Resources, client: Client | Cluster | None) -> bool:
@@ -33,8 +33,10 @@ def is_local(resources: Resources, client: Client | Cluster | None) -> bool:
 
 
 @contextmanager
-def connect(resources: Resources, client: Client | Cluster | None) -> Iterator[Client]:
-    """A client or cluster that the user gave stays open afterwards."""
+def connect(
+    resources: Resources, client: Client | Cluster | None, store: Path | None = None
+) -> Iterator[Client]:
+    """Only workers that see `store` take part. What the user gave stays open afterwards."""
     with ExitStack() as stack:
         connected = _client(resources, client, stack)
         if resources.workers and not is_local(resources, client):
@@ -44,17 +46,10 @@ def connect(resources: Resources, client: Client | Cluster | None) -> Iterator[C
                 notify("Without TLS, whoever reaches this cluster can run code on it as you")
             patience = (resources.cluster or ClusterSettings).patience
             stack.enter_context(jobs_watched(connected, patience))
-        # A worker that is leaving does not answer; the others have the plugin all the same.
-        with suppress(OSError):
-            connected.register_plugin(KeepFreedMemory())
-        _CONNECTIONS[connected] = stack
-        stack.callback(_CONNECTIONS.pop, connected, None)
+        install(connected, KeepFreedMemory())
+        if store is not None:
+            stack.enter_context(workers_checked(connected, store))
         yield connected
-
-
-def check_workers(client: Client, store_path: Path) -> None:
-    """Check the workers of a client from `connect`, and those that join until that block ends."""
-    _CONNECTIONS[client].enter_context(workers_checked(client, Path(store_path)))
 
 
 def planned_resources(resources: Resources) -> tuple[int, float]:
@@ -105,8 +100,8 @@ def _connected_resources(client: Client, resources: Resources) -> tuple[int, flo
 
 
 def _asked_for(cluster: Any) -> int:
-    most = getattr(getattr(cluster, "_adaptive", None), "maximum", math.inf)
-    return int(most) if math.isfinite(most) else len(getattr(cluster, "plan", ()))
+    most = adaptive_maximum(cluster)
+    return len(getattr(cluster, "plan", ())) if most is None or math.isinf(most) else int(most)
 
 
 def _client(resources: Resources, given: Client | Cluster | None, stack: ExitStack) -> Client:
@@ -114,16 +109,28 @@ def _client(resources: Resources, given: Client | Cluster | None, stack: ExitSta
         _check_given(resources, given)
     if isinstance(given, Client):
         return given
-    if given is not None:
-        cluster = given
-    elif resources.scheduler is not None:
+    if resources.scheduler is not None:
         return stack.enter_context(_scheduler_client(resources.scheduler, resources.tls))
-    elif resources.cluster is not None:
-        cluster = _start_jobs(resources.cluster, stack)
-    else:
-        start = gpu_cluster if resources.device == "gpu" else local_cluster
-        cluster = stack.enter_context(start(resources))
-    return stack.enter_context(Client(cluster, set_as_default=False))
+    return stack.enter_context(sheltered(_cluster_client(resources, given)))
+
+
+@contextmanager
+def _cluster_client(resources: Resources, given: Cluster | None) -> Iterator[Client]:
+    with (
+        _new_cluster(resources) if given is None else nullcontext(given) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def _new_cluster(resources: Resources) -> AbstractContextManager[Cluster]:
+    if resources.cluster is None:
+        return (gpu_cluster if resources.device == "gpu" else local_cluster)(resources)
+    try:
+        from qsgw_dask.parallel.clusters.slurm import slurm_cluster
+    except ImportError as error:
+        raise InputError(f"cluster needs qsgw-dask's extra [slurm]: {error}") from None
+    return slurm_cluster(resources.cluster)
 
 
 def _check_given(resources: Resources, given: Any) -> None:
@@ -135,21 +142,8 @@ def _check_given(resources: Resources, given: Any) -> None:
     if getattr(given.status, "name", given.status) in ("closing", "closed"):
         raise InputError("the client or cluster that was given is closed")
     cluster: Any = getattr(given, "cluster", given)
-    if is_slurm(cluster) and not cluster.plan and not getattr(cluster, "_adaptive", None):
+    if is_slurm(cluster) and not cluster.plan and adaptive_maximum(cluster) is None:
         raise InputError("this SLURMCluster has no jobs; call its scale or adapt first")
-
-
-def _start_jobs(settings: ClusterSettings, stack: ExitStack) -> SpecCluster:
-    try:
-        from qsgw_dask.parallel.clusters.slurm import slurm_cluster
-
-        cluster = stack.enter_context(slurm_cluster(settings))
-    except ImportError as error:
-        raise InputError(f"cluster needs qsgw-dask's extra [slurm]: {error}") from None
-    submit(cluster, settings.jobs)
-    jobs = ", ".join(job.job_id for job in cluster.workers.values())
-    notify(f"Submitted to SLURM: {jobs}, with logs in {settings.logs}")
-    return cluster
 
 
 def _scheduler_client(address: str, tls: tuple[str, str, str] | None) -> Client:
@@ -167,8 +161,12 @@ def _scheduler_client(address: str, tls: tuple[str, str, str] | None) -> Client:
         raise InputError(f"tls: not two certificates and the second one's key: {error}") from None
     if secure and context is None:
         raise InputError(f"{address} needs certificates and a key: give --tls CA CERT KEY")
+    # A client that is interrupted while it connects would wait 20 s when it is collected.
+    thread, options = sheltered_thread(), {"timeout": 10, "set_as_default": False}
     try:
-        return Client(address, security=security, timeout=10, set_as_default=False)
+        return thread.submit(partial(Client, address, security=security, **options)).result()
     except (OSError, ValueError) as error:
         keys = " to these certificates" * secure
         raise InputError(f"no Dask scheduler answers{keys} at {address}") from error
+    finally:
+        thread.shutdown(wait=False)

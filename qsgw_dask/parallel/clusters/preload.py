@@ -6,12 +6,16 @@ It runs beside the client's own imports, and ends as soon as the client has, as 
 import gc
 import importlib
 import os
+import signal
 
 _CLIENT = os.getppid()
+# If a SIGTERM to the whole group ended this server, the nannies would wait for a new one.
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+os.register_at_fork(after_in_child=lambda: signal.signal(signal.SIGTERM, signal.SIG_DFL))
 gc.disable()
 for _name in ("OMP", "OPENBLAS", "MKL"):
     os.environ[f"{_name}_NUM_THREADS"] = "1"
-for _name in ("numpy", "scipy.linalg", "numba", "distributed", "zarr", "qsgw_dask.parallel.stages"):
+for _name in ("numpy", "scipy.linalg", "numba", "distributed", "zarr", "qsgw_dask.parallel.gw"):
     if os.getppid() != _CLIENT:
         os._exit(0)
     importlib.import_module(_name)
