@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import spglib
 from ase import Atoms
-from ase.build import bulk, make_supercell
+from ase.build import bulk, make_supercell, mx2
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.spacegroup import crystal as fill_cell
 from ase.units import Bohr
 from scipy.spatial.transform import Rotation
 
+from qsgw_dask.crystal.idealise import idealise
 from qsgw_dask.crystal.standardise import prepare_crystal
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.errors import InputError
@@ -144,6 +146,67 @@ def test_moments_decide_what_is_primitive():
     crystal, notices = prepare_crystal(iron)
     assert crystal.moments_a.tolist() == [2, -2] and "Pm-3m" in notices[0]
     assert prepare_crystal(iron, moments=[2.2, 2.2 + 1e-12])[0].moments_a.tolist() == [2.2]
+
+
+def test_collinear_vectors_become_signed_moments():
+    iron = bulk("Fe", cubic=True)
+    iron.set_initial_magnetic_moments(None)
+    iron.set_initial_magnetic_moments([(1.2, 1.6, 0), (-0.6, -0.8, 0)])
+    assert prepare_crystal(iron)[0].moments_a == pytest.approx([2, -1])
+
+
+def test_calculated_moments_are_not_dropped():
+    iron = bulk("Fe", cubic=True)
+    iron.set_initial_magnetic_moments(None)
+    iron.calc = SinglePointCalculator(iron, magmoms=[2.21, -2.2], magmom=0.01)
+    with pytest.raises(InputError, match="give 2 with --moments"):
+        prepare_crystal(iron)
+    assert prepare_crystal(iron, moments=[2, -2])[0].moments_a.tolist() == [2, -2]
+
+
+def warnings_of(atoms: Atoms) -> list[str]:
+    return [notice for notice in prepare_crystal(atoms)[1] if notice.startswith("Warning")]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_vacuum_is_found_in_any_lattice_vectors(seed):
+    layer = mx2("MoS2", thickness=3.2, vacuum=5)
+    layer.pbc = True
+    (warning,) = warnings_of(disguised(layer, np.random.default_rng(seed)))
+    assert "10.0 Å of vacuum" in warning
+
+
+def test_open_crystals_have_no_vacuum():
+    graphite = fill_cell(
+        "C2",
+        [(0, 0, 0.25), (1 / 3, 2 / 3, 0.25)],
+        spacegroup=194,
+        cellpar=[2.46, 2.46, 6.7, 90, 90, 120],
+    )
+    assert not warnings_of(graphite) and not warnings_of(bulk("Cs") * (1, 1, 4))
+
+
+def test_charges_are_ignored_with_a_warning():
+    atoms = bulk("Si")
+    atoms.set_initial_charges([1, 0])
+    (warning,) = warnings_of(atoms)
+    assert "charges are ignored" in warning
+
+
+def test_very_skewed_vectors_are_kept():
+    lattice = [(3, 0, 0), (90, 3, 0), (90, 90, 3)]
+    atoms = Atoms("AlNi", positions=[(0, 0, 0), (1.5, 1.5, 1.5)], cell=lattice, pbc=True)
+    crystal, notices = prepare_crystal(atoms)
+    assert crystal.lattice * Bohr == pytest.approx(atoms.cell.array, abs=1e-9)
+    assert "(221)" in notices[0]
+
+
+@pytest.mark.parametrize("old_errors", ["true", "false"])
+def test_failure_of_spglib_is_a_refusal(monkeypatch, old_errors):
+    monkeypatch.setenv("SPGLIB_OLD_ERROR_HANDLING", old_errors)
+    twins = Crystal(8 * np.eye(3), np.zeros((2, 3)), np.array([14, 14]), np.zeros(2))
+    with pytest.raises(InputError, match="no consistent space group"):
+        idealise(twins, 0.01)
 
 
 def silicon(**changes) -> Atoms:

@@ -1,19 +1,20 @@
 """From a user's atoms to the exactly symmetric crystal that is calculated."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import ase
 import numpy as np
 from ase.units import Bohr
 
+from qsgw_dask.crystal.cautions import STATED_GROUP, cautions
 from qsgw_dask.crystal.idealise import IdealCrystal, idealise
+from qsgw_dask.crystal.moments import starting_moments
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.validation import check_atoms
-from qsgw_dask.errors import InputError
 
 # In Å: above relaxation noise and four-digit fractions, below ferroelectric displacements.
 SYMMETRY_TOLERANCE = 0.01
-_MOMENT_DECIMALS = 6
 
 
 def prepare_crystal(
@@ -29,39 +30,32 @@ def prepare_crystal(
         lattice=atoms.cell.array / Bohr,
         fractions_ax=atoms.get_scaled_positions(wrap=False),
         numbers_a=atoms.numbers.copy(),
-        moments_a=_starting_moments(atoms, moments),
+        moments_a=starting_moments(atoms, moments),
     )
     ideal = idealise(given, SYMMETRY_TOLERANCE / Bohr)
-    notices = [_symmetry_notice(given, ideal)]
+    notices = [
+        _symmetry_notice(given, ideal),
+        *_group_warnings(given, ideal, atoms.info.get(STATED_GROUP)),
+        *cautions(atoms),
+    ]
     if keep_cell or len(ideal.primitive.numbers_a) == len(atoms):
         return ideal.given, notices
     return ideal.primitive, [*notices, _reduction_notice(ideal)]
 
 
-def _starting_moments(atoms: ase.Atoms, moments: Sequence[float] | None) -> np.ndarray:
-    try:
-        moments_a = np.array(
-            atoms.get_initial_magnetic_moments() if moments is None else moments, float, ndmin=1
-        )
-    except (TypeError, ValueError):
-        raise InputError("the moments must be numbers, one for each atom") from None
-    if moments_a.ndim != 1:
-        raise InputError(
-            "non-collinear moments are not supported; give one number for each atom with --moments"
-        )
-    if len(moments_a) != len(atoms):
-        raise InputError(
-            f"the number of moments is {len(moments_a)}, but the cell as given "
-            f"({atoms.get_chemical_formula()}) needs {len(atoms)}, one for each atom"
-        )
-    for atom, (moment, number) in enumerate(zip(moments_a, atoms.numbers, strict=True)):
-        if not abs(moment) <= number:
-            raise InputError(
-                f"a moment of {moment:g} μB is impossible for atom {atom + 1} "
-                f"({atoms.symbols[atom]}, Z = {number})"
-            )
-    # Round-off must not tell equivalent atoms apart; adding zero turns -0.0 into 0.0.
-    return np.round(moments_a, _MOMENT_DECIMALS) + 0.0
+def _group_warnings(given: Crystal, found: IdealCrystal, stated: int | None) -> list[str]:
+    """P1 says only that every atom is listed. A file's group takes no account of moments."""
+    if stated in (None, 1):
+        return []
+    if given.moments_a.any():
+        unpolarised = replace(given, moments_a=np.zeros_like(given.moments_a))
+        found = idealise(unpolarised, SYMMETRY_TOLERANCE / Bohr)
+    if found.number == stated:
+        return []
+    return [
+        f"Warning: the file states space group {stated}, but its atoms have {found.symbol} "
+        f"({found.number}); check the origin, the setting and that no site is missing"
+    ]
 
 
 def _symmetry_notice(given: Crystal, ideal: IdealCrystal) -> str:

@@ -96,7 +96,10 @@ def _check_positions(atoms: ase.Atoms) -> None:
     for atom, position in enumerate(atoms.positions, 1):
         if not np.isfinite(position).all():
             raise InputError(f"the position of atom {atom} is not a finite number")
-    distant_a = np.abs(atoms.get_scaled_positions(wrap=False)).max(axis=1) > _MAX_FRACTION
+    # In skewed vectors, an atom near the origin has large fractions too.
+    cells = (atoms.cell, atoms.cell.minkowski_reduce()[0])
+    fractions_cax = np.array([cell.scaled_positions(atoms.positions) for cell in cells])
+    distant_a = np.abs(fractions_cax).max(axis=2).min(axis=0) > _MAX_FRACTION
     if distant_a.any():
         raise InputError(
             f"atom {distant_a.argmax() + 1} lies more than {_MAX_FRACTION:g} cells from the origin"
