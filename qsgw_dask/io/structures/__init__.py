@@ -1,5 +1,6 @@
 """Structure file formats.
 
-POSCAR, CIF and XYZ are parsed here, because ASE's readers guess where a calculation of hours must
-not: they take elements from a title, drop short CIF rows and pick one of two origins.
+A format has a reader here where ASE's guesses or drops what a calculation of hours depends on: it
+takes elements from any title, passes over short CIF rows, picks one of two origins and gives all
+species of one element the same moment. The rest go through ASE, in `foreign`.
 """

@@ -10,10 +10,12 @@ import numpy as np
 from ase.data import chemical_symbols
 from ase.geometry import cellpar_to_cell
 
+from qsgw_dask.crystal.cautions import STATED_GROUP, UNREAD_MOMENTS
 from qsgw_dask.crystal.validation import MAX_ATOMS, check_atom_count, check_atoms, check_occupancy
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.structures import fields
-from qsgw_dask.io.structures.cif_symmetry import Operations, candidate_operations
+from qsgw_dask.io.structures.cif_moments import check_no_magnetic_symmetry, site_moments
+from qsgw_dask.io.structures.cif_symmetry import Operations, candidate_operations, stated_group
 from qsgw_dask.io.structures.cif_syntax import Block, blocks, value
 
 # In Å. Images this close are one atom on a special position whose coordinates were rounded.
@@ -29,22 +31,39 @@ def recognises(text: str) -> bool:
 
 def frames(text: str) -> Iterator[fields.Frame]:
     for block in blocks(text):
-        if "_atom_site_fract_x" in block or "_atom_site_cartn_x" in block:
+        if set(block.get("_atom_site_fract_x") or block.get("_atom_site_cartn_x", [])) - {"?"}:
             yield partial(_build, block, text)
 
 
 def _build(block: Block, text: str) -> ase.Atoms:
+    _check_ordinary(block)
     lattice = _lattice(block)
     labels, numbers_s, fractions_sx = _sites(block, lattice, text)
-    choices = [
-        [_orbit(site, operations, lattice) for site in fractions_sx]
-        for operations in candidate_operations(block, lattice)
-    ]
+    candidates = candidate_operations(block, lattice)
+    moments_sx = site_moments(block, lattice, len(candidates[0].rotations_g))
+    choices = [[_orbit(site, each, lattice) for site in fractions_sx] for each in candidates]
     orbits = choices[0] if len(choices) == 1 else _choose_origin(block, numbers_s, choices)
     atoms = _fill_cell(labels, numbers_s, orbits, lattice)
     check_atoms(atoms)  # first, as an overlap also spoils the formula but is the better message
     _check_formula(block, Counter(atoms.numbers.tolist()))
+    atoms.set_initial_magnetic_moments(moments_sx)
+    atoms.info[STATED_GROUP] = stated_group(block)
+    symbols = block.get("_atom_site_type_symbol", [])
+    atoms.info[UNREAD_MOMENTS] = any(re.search(r"spin=-?0*\.?0*[1-9]", word) for word in symbols)
     return atoms
+
+
+def _check_ordinary(block: Block) -> None:
+    """Refuse a crystal that is more than the sites and the operations of its file."""
+    if any(re.match(r"_cell_wave_vector|_atom_site_.*fourier|.*_ssg_", tag) for tag in block):
+        raise InputError("a modulated structure is not periodic; give a commensurate cell")
+    check_no_magnetic_symmetry(block)
+    if "dum" in block.get("_atom_site_calc_flag", []):
+        raise InputError("a site is marked as a dummy, so its position is unknown")
+    attached = sum(map(bool, map(fields.as_number, block.get("_atom_site_attached_hydrogens", []))))
+    symbols = block.get("_atom_site_type_symbol") or block.get("_atom_site_label", [])
+    if attached and 1 not in map(fields.as_element, symbols):
+        raise InputError("the CIF has attached hydrogens, but not their positions")
 
 
 def _lattice(block: Block) -> np.ndarray:
@@ -54,9 +73,7 @@ def _lattice(block: Block) -> np.ndarray:
         if word is None:
             raise InputError(f"the cell is missing: the CIF has no {tag}")
         parameters.append(fields.number(word, tag))
-    angles = np.array(parameters[3:])
-    if min(parameters) <= 0 or min(360 - angles.sum(), angles.sum() - 2 * angles.max()) < 1e-3:
-        raise InputError(f"no cell has the lengths {parameters[:3]} and angles {parameters[3:]}")
+    fields.check_cell_parameters(parameters)
     return cellpar_to_cell(parameters)
 
 
@@ -81,8 +98,11 @@ def _sites(block: Block, lattice: np.ndarray, text: str) -> tuple[list[str], lis
     ):
         if share not in (".", "?"):
             check_occupancy(name, fields.number(share, name))
+        if re.search("[/,]", label):
+            fields.check_unmixed(label, name)
         numbers_s.append(fields.element(label if symbol in (".", "?") else symbol, name))
-        coordinates_sx.append([fields.number(word, name) for word in row])
+        # A full stop stands for the default, which is zero.
+        coordinates_sx.append([0.0 if word == "." else fields.number(word, name) for word in row])
     to_fractions = np.eye(3) if kind == "fract" else np.linalg.inv(lattice)
     return names, numbers_s, np.array(coordinates_sx) @ to_fractions
 

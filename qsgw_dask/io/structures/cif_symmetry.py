@@ -13,6 +13,15 @@ from qsgw_dask.io.structures.cif_syntax import Block, value
 
 _MAX_OPERATIONS = 8 * 192
 _SETTINGS = list(gemmi.spacegroup_table_itb())
+_HALL = ("_space_group_name_hall", "_symmetry_space_group_name_hall")
+_NUMBER = ("_space_group_it_number", "_symmetry_int_tables_number")
+_NAME = (
+    "_space_group_name_h-m_alt",
+    "_symmetry_space_group_name_h-m",
+    "_space_group_name_h-m_full",
+    "_space_group_name_h-m_ref",
+    "_space_group_name_h-m",
+)
 # The axes that a full symbol such as F 4/m -3 2/m has beyond the short one.
 _FULL_AXES = re.compile(r"(?<![46])21?/|4[12]?/(?=.-3)")
 
@@ -32,9 +41,14 @@ def candidate_operations(block: Block, lattice: np.ndarray) -> list[Operations]:
         if not _fits(operations, lattice):
             raise InputError("the symmetry operations do not fit the cell's lengths and angles")
         return [operations]
-    if any(tag.startswith("_space_group_symop_magn") for tag in block):
-        raise InputError("magnetic CIFs are not supported; give a plain CIF and --moments")
     return _look_up(block, lattice)
+
+
+def stated_group(block: Block) -> int | None:
+    """The number of the group that the file names, whichever operations it lists."""
+    symbol = _split_name(value(block, *_NAME) or "")[0] or value(block, *_NUMBER) or ""
+    settings = _with_symbol(symbol) or _with_hall_symbol(value(block, *_HALL) or "")
+    return settings[0].number if settings else None
 
 
 def _parse_list(listed: list[str]) -> Operations:
@@ -63,9 +77,7 @@ def _fits(operations: Operations, lattice: np.ndarray) -> bool:
 
 
 def _look_up(block: Block, lattice: np.ndarray) -> list[Operations]:
-    hall = value(block, "_space_group_name_hall", "_symmetry_space_group_name_hall")
-    name = value(block, "_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
-    number = value(block, "_space_group_it_number", "_symmetry_int_tables_number")
+    hall, name, number = (value(block, *tags) for tags in (_HALL, _NAME, _NUMBER))
     origin = value(block, "_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
     symbol, suffix = _split_name(name or number or ("" if hall else "P1"))
     settings = _with_hall_symbol(hall or "") or _with_symbol(symbol)
@@ -92,7 +104,8 @@ def _tabulated(group: gemmi.SpaceGroup) -> Operations:
 
 def _split_name(name: str) -> tuple[str, str]:
     """The symbol, and the origin or axes that follow it as in Fd-3m:2, F d -3 m S or R -3 m H."""
-    symbol, _, suffix = re.sub(r"[\s_()]", "", name).lower().partition(":")
+    squeezed = re.sub(r"[\s_(){},]|hexagonal axes|rhombohedral axes", "", name.lower())
+    symbol, _, suffix = re.sub(r":?origin(?:choice)?(?=[12]$)", ":", squeezed).partition(":")
     if len(symbol) > 1 and symbol[-1] in "szhr":
         symbol, suffix = symbol[:-1], symbol[-1]
     return symbol, {"s": "1", "z": "2"}.get(suffix, suffix)

@@ -12,6 +12,7 @@ from qsgw_dask.errors import InputError
 Block = dict[str, list[str]]
 
 _KEPT = "_(?:atom_site|cell|chemical_formula|space_group|symmetry)[_.]"
+_LAST_TAGS = ("_eof", "_atom_site_aniso", "_atom_type", "_geom")
 _DATA_LINES = r"(?:(?! *(?:_|loop_|data_)).*\n)*"
 # Slips that people and programs make, and gemmi refuses.
 _REPAIRS = (
@@ -24,7 +25,9 @@ _REPAIRS = (
 
 
 def blocks(text: str) -> Iterator[Block]:
-    if ending := re.search(r"(?<!\S)(_\S+)\s*\Z", text[-200:]):
+    # Some files end with a mark or an empty loop. Any other tag at the end has lost its values.
+    ending = re.search(r"(?<!\S)(_\S+)\s*\Z", text[-200:])
+    if ending and not ending[1].lower().startswith(_LAST_TAGS):
         raise InputError(f"the CIF is truncated: it ends at {ending[1]}")
     for parsed in _parse(text):
         block: Block = {}
@@ -70,4 +73,7 @@ def _columns(block: cif.Block) -> Iterator[tuple[str, list[str]]]:
         tags, words = (item.loop.tags, item.loop.values) if item.loop else (pair[:1], pair[1:])
         for i, tag in enumerate(tags):
             if re.match(_KEPT, tag, re.IGNORECASE) and any(words):
-                yield tag.lower().replace(".", "_"), words[i :: len(tags)]
+                yield (
+                    tag.lower().replace(".", "_").replace("h_m", "h-m").rstrip("_"),
+                    words[i :: len(tags)],
+                )

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 import ase
 import numpy as np
+from ase.data import atomic_numbers
 
+from qsgw_dask.crystal.cautions import NOTICES
 from qsgw_dask.crystal.validation import check_atom_count
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.structures import fields
@@ -33,12 +35,15 @@ class _Row(NamedTuple):
 class _Header(NamedTuple):
     lattice: np.ndarray
     scale_x: np.ndarray
-    elements: list[int] | None
+    elements: list[int]
     counts: list[int]
 
 
 def recognises(text: str) -> bool:
-    return _find_scale(list(_rows(text[:_HEAD_CHARACTERS]))) is not None
+    rows = list(_rows(text[:_HEAD_CHARACTERS]))
+    start = _find_scale(rows)
+    # Other formats begin with a cell too, but have no Direct or Cartesian line.
+    return start is not None and any(row.words[0][0] in "DdFfCcKk" for row in rows[start + 5 :])
 
 
 def frames(text: str) -> Iterator[fields.Frame]:
@@ -110,25 +115,34 @@ def _read_header(ahead: list[_Row], rest: Iterator[_Row]) -> tuple[_Header, _Row
     scale_x = _scale(scale, lattice)
 
     row = _take(rows, "the elements")
-    elements = None
-    if not row.width:
-        elements = [_species(word, row.line) for word in row.words]
+    # VASP wraps both lists after 20 species.
+    elements: list[int] = []
+    while not row.width and len(elements) % 20 == 0:
+        elements += [_species(word, row.line) for word in row.words]
         row = _take(rows, "the atom counts")
-    counts = [int(word) for word in takewhile(fields.is_count, row.words)]
-    if not counts or len(counts) != row.width:
-        raise InputError(f"line {row.line}: the atom counts must be whole numbers")
+    counts = _counts(row)
+    mode = _take(rows, "the positions")
+    while mode.width and len(counts) % 20 == 0:
+        counts += _counts(mode)
+        mode = _take(rows, "the positions")
     if elements and len(elements) != len(counts):
         raise InputError(
             f"line {row.line}: {len(elements)} elements are named, but {len(counts)} counted"
         )
     check_atom_count(sum(counts))
 
-    mode = _take(rows, "the positions")
     if mode.words[0][0] in "Ss":  # selective dynamics
         mode = _take(rows, "the positions")
     if mode.words[0][0] not in "DdFfCcKk":
         raise InputError(f"line {mode.line}: expected Direct or Cartesian")
     return _Header(lattice * scale_x, scale_x, elements, counts), mode
+
+
+def _counts(row: _Row) -> list[int]:
+    counts = [int(word) for word in takewhile(fields.is_count, row.words)]
+    if not counts or len(counts) != row.width:
+        raise InputError(f"line {row.line}: the atom counts must be whole numbers")
+    return counts
 
 
 def _scale(row: _Row, lattice: np.ndarray) -> np.ndarray:
@@ -161,26 +175,31 @@ def _read_sites(rows: Iterator[_Row], count: int) -> list[_Row]:
     return sites
 
 
-def _atomic_numbers(header: _Header, sites: list[_Row]) -> np.ndarray:
+def _elements(header: _Header, sites: list[_Row], text: str) -> tuple[np.ndarray, list[str]]:
+    """The atomic numbers, and a notice if they rest on the title."""
     if header.elements:
-        return np.repeat(header.elements, header.counts)
+        return np.repeat(header.elements, header.counts), []
     # Without that line, a label may follow each position and its three flags, if it has any.
-    numbers = [
-        fields.as_element(site.words[-1]) if len(site.words) in (4, 7) else None for site in sites
-    ]
-    if not all(numbers):
+    labels = [site.words[-1] if len(site.words) in (4, 7) else "" for site in sites]
+    if all(map(fields.as_element, labels)):
+        return np.array([_species(a, site.line) for a, site in zip(labels, sites, strict=True)]), []
+    title = text[:_HEAD_CHARACTERS].partition("\n")[0].split()
+    if len(title) != len(header.counts) or not set(title) <= atomic_numbers.keys():
         raise InputError(
             "the POSCAR names no elements; add a line of element symbols above the atom counts"
         )
-    return np.array(numbers)
+    notice = f"The POSCAR has no line of elements, so its title named them: {' '.join(title)}."
+    return np.repeat([atomic_numbers[word] for word in title], header.counts), [notice]
 
 
 def _build(header: _Header, cartesian: bool, sites: list[_Row], text: str) -> ase.Atoms:
     coordinates_ax = np.array([_vector(site, "a position") for site in sites])
     fields.check_last_coordinate(text, [word for site in sites for word in site.words[:3]])
+    numbers_a, notices = _elements(header, sites, text)
     return ase.Atoms(
-        numbers=_atomic_numbers(header, sites),
+        numbers=numbers_a,
         positions=coordinates_ax * header.scale_x if cartesian else coordinates_ax @ header.lattice,
         cell=header.lattice,
         pbc=True,
+        info={NOTICES: notices},
     )

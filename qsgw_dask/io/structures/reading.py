@@ -9,7 +9,7 @@ import ase
 
 from qsgw_dask.crystal.validation import check_atoms
 from qsgw_dask.errors import InputError
-from qsgw_dask.io.structures import cif, foreign, poscar, xyz
+from qsgw_dask.io.structures import abinit, cif, ecalj, espresso, foreign, poscar, xyz
 from qsgw_dask.io.structures.fields import Frame
 from qsgw_dask.io.text import decode, read_bytes
 
@@ -35,7 +35,7 @@ def _frames(name: str, data: bytes) -> Iterator[Frame]:
         return foreign.frames(name, data)
     if not text.strip():
         raise InputError("the file is empty")
-    for reader in (xyz, poscar, cif):
+    for reader in (xyz, poscar, cif, espresso, abinit, ecalj):
         if reader.recognises(text):
             return reader.frames(text)
     # ASE would guess where these readers refuse, so a damaged file of theirs never reaches it.

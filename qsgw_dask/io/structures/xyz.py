@@ -9,6 +9,8 @@ from itertools import islice
 import ase
 import numpy as np
 
+from qsgw_dask.crystal.cautions import UNREAD_MOMENTS
+from qsgw_dask.crystal.moments import NEGLIGIBLE_MOMENT
 from qsgw_dask.crystal.validation import check_atom_count
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.structures import fields
@@ -72,11 +74,7 @@ def _build(comment: str, sites: list[_Line], text: str) -> ase.Atoms:
         cell=np.reshape(lattice, (3, 3)),
         pbc=all(word[0] in "Tt1" for word in _items(keys.get("pbc", "T"))),
     )
-    if "initial_magmoms" in columns:
-        moments_ax = _numbers(columns["initial_magmoms"]).reshape(len(atoms), -1)
-        atoms.set_initial_magnetic_moments(
-            moments_ax if moments_ax[0, 1:].size else moments_ax[:, 0]
-        )
+    _carry_spin_and_charge(atoms, keys, columns)
     for name in columns.keys() & {"occupancy", "occupancies"}:
         atoms.new_array(name, _numbers(columns[name])[: len(atoms)])
     if keys.get("occupancy", "").startswith("_JSON"):  # how ASE carries over a CIF's occupancies
@@ -85,6 +83,22 @@ def _build(comment: str, sites: list[_Line], text: str) -> ase.Atoms:
         except ValueError:
             raise InputError("the occupancy on the second line cannot be read") from None
     return atoms
+
+
+def _carry_spin_and_charge(
+    atoms: ase.Atoms, keys: dict[str, str], columns: dict[str, list[_Line]]
+) -> None:
+    if "initial_magmoms" in columns:
+        moments_ax = _numbers(columns["initial_magmoms"]).reshape(len(atoms), -1)
+        atoms.set_initial_magnetic_moments(
+            moments_ax if moments_ax[0, 1:].size else moments_ax[:, 0]
+        )
+    others = [_numbers(columns[name]) for name in columns if re.search("magmom|^spins?$", name)]
+    calculated = np.hstack([*others, fields.as_number(keys.get("magmom", "")) or 0])
+    atoms.info[UNREAD_MOMENTS] = bool((abs(calculated) > NEGLIGIBLE_MOMENT).any())
+    atoms.info["charge"] = fields.as_number(keys.get("charge", "")) or 0
+    if "initial_charges" in columns:
+        atoms.set_initial_charges(_numbers(columns["initial_charges"])[: len(atoms)])
 
 
 def _items(value: str) -> list[str]:
