@@ -35,7 +35,7 @@ from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.planning.planner import plan_blocks
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.solver import Solver
-from qsgw_dask.selfenergy.interpolation import Correction
+from qsgw_dask.selfenergy.correction import Correction
 
 
 @dataclass(frozen=True)

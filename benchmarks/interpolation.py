@@ -33,14 +33,10 @@ from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.parallel.tasks import task
 from qsgw_dask.products.matrix_elements import sphere_couplings
+from qsgw_dask.selfenergy.correction import window_size
 from qsgw_dask.selfenergy.correlation import Contour
 from qsgw_dask.selfenergy.exchange import core_exchange_matrices
-from qsgw_dask.selfenergy.interpolation import (
-    hamiltonian_matrices,
-    interpolate,
-    to_lattice,
-    window_size,
-)
+from qsgw_dask.selfenergy.interpolation import hamiltonian_matrices, interpolate, to_lattice
 from qsgw_dask.selfenergy.pair_sum import interaction_at
 from qsgw_dask.selfenergy.static import potential_difference, static_terms
 from qsgw_dask.settings.groups import Resources

@@ -18,7 +18,8 @@ from dask.system import CPU_COUNT
 from elk import BASES, elk_gap
 
 from qsgw_dask.analysis.band_structure import BandStructure
-from qsgw_dask.crystal.mesh import Mesh, mesh_for_length
+from qsgw_dask.crystal.default_meshes import mesh_for_length
+from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.symmetry import space_group
 from qsgw_dask.dft.basis import make_basis
 from qsgw_dask.dft.core import core_states

@@ -2,13 +2,18 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from msgspec import UNSET
+
+from qsgw_dask.analysis.statement import computed, method_name, state
 from qsgw_dask.errors import InputError, suggestion
 from qsgw_dask.io.store.record import read_record
 from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.runs.report import recorded_report
 from qsgw_dask.settings import make_settings
 from qsgw_dask.units import HARTREE
 
@@ -44,9 +49,8 @@ class Run:
         self._kept: dict[tuple[Any, ...], BandStructure] = {}
 
     def __repr__(self) -> str:
-        report = self.report()
-        state = "converged" if report["converged"] else "not converged"
-        return f"<QSGW run of {report['formula']}: {report['iterations']} iterations, {state}>"
+        report = recorded_report(read_record(self._store))
+        return f"<QSGW run of {report['formula']}: {computed(report)}, {state(report)}>"
 
     def _repr_html_(self) -> str:
         from qsgw_dask.parallel.progress.panel import stored_panel
@@ -55,12 +59,12 @@ class Run:
 
     @property
     def converged(self) -> bool:
-        return self.report()["converged"]
+        return recorded_report(read_record(self._store))["converged"]
 
     @property
     def gap(self) -> float | None:
         """The last iteration's gap on the density mesh, in eV; 0 for a metal."""
-        return self.report()["gap"]
+        return recorded_report(read_record(self._store))["gap"]
 
     @property
     def dataset(self) -> "Dataset":
@@ -74,39 +78,30 @@ class Run:
     ) -> dict[str, Any]:
         """What `qsgw report --json` prints. Before the start is finished, results are None.
 
-        The arguments apply to `gap` and `moment`; `history` is always that of the cycle itself.
+        The arguments apply to the gaps and moments; `history` is always that of the cycle itself.
+        While a command is on its way, or was interrupted, `fundamental_gap` is None too.
         """
         record = read_record(self._store)
-        history: list[dict[str, Any]] = [
-            {
-                "iteration": number,
-                "gap": entry.gap * HARTREE,
-                "moment": entry.moment,
-                "change": None if entry.change is None else entry.change * HARTREE,
-                "seconds": sum(entry.seconds.values()),
-            }
-            for number, entry in enumerate(record.history)
-        ]
-        chosen = history[-1] if history else {}
-        if iteration != -1:
-            chosen = history[self._number(iteration, len(history))]
-        if history and (spin_orbit or fraction is not None):
+        if not record.history and iteration == -1:
+            return recorded_report(record)
+        number = self._number(iteration, len(record.history))
+        report, stored = recorded_report(record, number), record.history[number].fundamental_gap
+        if spin_orbit or fraction is not None:
             from qsgw_dask.analysis.datasets.zone import moments
 
-            structure = self._band_structure(chosen["iteration"], spin_orbit, fraction)
-            chosen = {
+            structure = self._band_structure(number, spin_orbit, fraction)
+            found = moments(structure)
+            report |= self._edges(structure) | {
+                "method": method_name(record.settings["xc"], structure.fraction),
                 "gap": structure.filling.gap * HARTREE,
-                "moment": moments(structure).total.item(),
+                "moment": found.total.item(),
+                "site_moments": found.sphere.values.tolist(),
             }
-        return {
-            "formula": record.structure.formula,
-            "converged": bool(history) and record.history[-1].converged,
-            "iterations": max(len(history) - 1, 0),
-            "gap": chosen.get("gap"),
-            "moment": chosen.get("moment"),
-            "settings": record.settings,
-            "history": history,
-        }
+        elif stored is UNSET or (stored is None and iteration != -1):
+            # A run whose Hamiltonian cannot be rebuilt still shows its history.
+            with suppress(InputError):
+                report |= self._edges(self._band_structure(number, False, None))
+        return report
 
     def bands(
         self,
@@ -154,9 +149,9 @@ class Run:
 
         The states are those at the band edges. At a `kpoint`, a label or three fractions, they are
         the `bands` (from 0) or else the levels on either side of the gap. `directions` are
-        Cartesian.
+        Cartesian. A band that no other touches also has `principal_mass` and `principal_axis`.
         """
-        from qsgw_dask.analysis.datasets.bands import effective_masses
+        from qsgw_dask.analysis.datasets.masses import effective_masses
 
         structure = self._band_structure(iteration, spin_orbit, fraction)
         return effective_masses(structure, kpoint, directions, bands)
@@ -266,6 +261,15 @@ class Run:
         from qsgw_dask.runs.revisit import Revisit
 
         return Revisit(self._store, number, settings.numerics.kmesh, settings.resources, client)
+
+    def _computed(self, method: str) -> str:
+        return computed(recorded_report(read_record(self._store)), method)
+
+    def _edges(self, structure: "BandStructure") -> dict[str, Any]:
+        from qsgw_dask.runs.closing import gap_and_edges
+
+        gap, edges = gap_and_edges(structure.edges)
+        return {"fundamental_gap": gap * HARTREE, "edges": edges}
 
     def _number(self, iteration: int, count: int) -> int:
         if not count:

@@ -294,7 +294,6 @@ def test_fields_of_elk_are_not_taken_for_moments(tmp_path):
         ("si.fdf", "%block ChemicalSpeciesLabel\n 1 14 Si\n", "a SIESTA input.*CIF or POSCAR"),
         ("elk.in", "tasks\n 0\n", "an Elk input"),
         ("si.json", '{"@module": "pymatgen.core.structure"}', "pymatgen's JSON"),
-        ("dump", "ITEM: TIMESTEP\n0\n", "lammps-dump-text is not read.*ase convert"),
         ("notes.in", "Dear colleague,\n", "not a POSCAR"),
     ],
 )
@@ -302,3 +301,10 @@ def test_format_that_is_not_read_is_named(tmp_path, name, text, cause):
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=cause):
         read_structure(tmp_path / name)
+
+
+def test_any_other_format_of_ase_is_read_with_a_warning(tmp_path):
+    bulk("Si", a=5.431).write(tmp_path / "Si.gro")
+    crystal, notices = prepare_crystal(read_structure(tmp_path / "Si.gro"))
+    assert crystal.numbers_a.tolist() == [14, 14]
+    assert any("a gromacs file is not checked" in each for each in notices)

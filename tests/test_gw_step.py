@@ -95,7 +95,10 @@ def linear_cycle(fraction, rule):
             largest_shift=lambda difference: np.abs(difference.constant_s).max(),
         )
 
-    solver = SimpleNamespace(self_consistent=lambda _, correction: (None, solved(correction)))
+    solver = SimpleNamespace(
+        self_consistent=lambda _, correction: (solved(None), solved(correction)),
+        sphere_moments=lambda _: np.zeros(1),
+    )
     iterations = list(qsgw(solver, step, solved(None), 0, fraction, Mixer(), rule))
     return iterations, fraction / (1 - fraction * slope_s)
 

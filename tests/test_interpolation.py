@@ -12,14 +12,8 @@ from qsgw_dask.dft.basis import make_basis, operator_matrices
 from qsgw_dask.dft.density import starting_density
 from qsgw_dask.dft.exchange_correlation import xc_potential
 from qsgw_dask.dft.model import local_operator
-from qsgw_dask.selfenergy.interpolation import (
-    Correction,
-    from_orbitals,
-    interpolate,
-    make_correction,
-    to_lattice,
-    to_orbitals,
-)
+from qsgw_dask.selfenergy.correction import Correction, make_correction, to_orbitals
+from qsgw_dask.selfenergy.interpolation import from_orbitals, interpolate, to_lattice
 from qsgw_dask.units import HARTREE
 
 

@@ -7,8 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from qsgw_dask.atoms.layout import Channels, Layout
+from qsgw_dask.crystal.default_meshes import mesh_for_length
 from qsgw_dask.crystal.lattice import points_within, reduce_basis, shortest_images
-from qsgw_dask.crystal.mesh import mesh_for_length, mesh_steps, reduce_mesh
+from qsgw_dask.crystal.mesh import mesh_steps, reduce_mesh
 from qsgw_dask.crystal.symmetry import keeping_mesh, little_group, space_group, with_time_reversal
 from qsgw_dask.products.symmetry import group_average, representation_chain
 

@@ -12,6 +12,7 @@ from qsgw_dask.analysis.paths import Zone, make_zone
 from qsgw_dask.crystal.mesh import Mesh, Shape, reduce_mesh
 from qsgw_dask.crystal.symmetry import Operation, keeping_mesh
 from qsgw_dask.crystal.tetrahedra import tetrahedra
+from qsgw_dask.device.backend import array_namespace, to_host
 from qsgw_dask.dft.basis import Basis, make_basis
 from qsgw_dask.dft.field import Field
 from qsgw_dask.dft.model import Model, Operator
@@ -23,10 +24,7 @@ from qsgw_dask.dft.spin_orbit import (
     spinor_hamiltonian,
 )
 from qsgw_dask.methods.problem import CycleProblem
-from qsgw_dask.selfenergy.interpolation import (
-    LatticeCorrection,
-    hamiltonian_matrices,
-)
+from qsgw_dask.selfenergy.interpolation import LatticeCorrection, hamiltonian_matrices
 from qsgw_dask.settings.groups import Spin
 
 _PATH_SAMPLES = 40
@@ -37,13 +35,14 @@ class Edge(NamedTuple):
     kpoint: np.ndarray
     channel: int
     band: int
+    label: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class BandStructure:
     """Bands come in channels s: one for each spin, or a single one of spinors.
 
-    `coupling` is the spin-orbit operator, or None.
+    `coupling` is the spin-orbit operator, or None. Without it, `device` may find the energies.
     """
 
     problem: CycleProblem
@@ -54,6 +53,7 @@ class BandStructure:
     operator: Operator
     correction: LatticeCorrection | None
     coupling: tuple[np.ndarray, ...] | None = None
+    device: str = "cpu"
 
     def with_spin_orbit(self) -> "BandStructure":
         return replace(self, coupling=spin_orbit_operator(self.model, self.potential))
@@ -85,7 +85,7 @@ class BandStructure:
     def count(self) -> int:
         """The bands that are kept: about those in the window of ΔVxc, and one an electron."""
         model = self.model
-        energy_b = make_basis(model, np.zeros(3)).energy_b
+        energy_b = make_basis(model, np.zeros(3), device=self.device).energy_b
         inside = np.count_nonzero(energy_b < model.fermi + model.cell.cutoffs.window)
         wanted = max(int(inside), int(model.cell.electrons)) + 4
         return self.components * min(wanted, len(model.orbitals))
@@ -100,8 +100,10 @@ class BandStructure:
 
     def energies(self, kpoint: np.ndarray) -> np.ndarray:
         """[channel, band]."""
-        basis = make_basis(self.model, kpoint, gauge=False)
-        return np.linalg.eigvalsh(self.hamiltonian(basis))[:, : self.count]
+        basis = make_basis(self.model, kpoint, device=self.device, gauge=False)
+        matrix_sbb = self.hamiltonian(basis)
+        eigvalsh = array_namespace(matrix_sbb).linalg.eigvalsh
+        return np.array([to_host(eigvalsh(each))[: self.count] for each in matrix_sbb])
 
     def fill(self, energy_skn: np.ndarray, mesh: Mesh) -> Filling:
         cell = self.model.cell
@@ -115,54 +117,58 @@ class BandStructure:
         """On the density mesh."""
         return self.fill(self._mesh_skn, self.mesh())
 
-    @property
-    def occupied_s(self) -> np.ndarray:
-        """The number of full bands in each channel of an insulator."""
-        return np.rint(self.filling.occupation_skn[:, 0].sum(axis=1)).astype(int)
-
     @cached_property
     def edges(self) -> tuple[Edge, Edge] | None:
         """The valence band maximum and the conduction band minimum; None for a metal."""
         if self.filling.gap == 0:
             return None
-        path_kx = self.zone.path(None, _PATH_SAMPLES).kpoints_kx
-        kpoints_kx = np.concatenate([self.mesh().kpoints_kx, path_kx])
-        energy_skn = along_k([self._mesh_skn, self._energies(path_kx)], 1)
-        channel_s = np.arange(len(energy_skn))
-        found = []
-        for sign, band_s in ((-1, self.occupied_s - 1), (1, self.occupied_s)):
-            # A fully polarised insulator has no valence band in one channel.
-            where = channel_s[band_s >= 0], band_s[band_s >= 0]
-            sample_k = (sign * energy_skn[where[0], :, where[1]]).min(axis=0)
-            found.append(self._edge(sign, where, kpoints_kx, sample_k))
-        return (found[0], found[1]) if found[1].energy - found[0].energy > DEGENERACY else None
+        samples = self._mesh_skn, self.along(self.path_kx)
+        return true_edges(*(self.edge(sign, self.filling, *samples) for sign in (-1, 1)))
+
+    @cached_property
+    def path_kx(self) -> np.ndarray:
+        """Where edges are looked for, besides the density mesh."""
+        return self.zone.path(None, _PATH_SAMPLES).kpoints_kx
 
     @property
     def top(self) -> float:
         """The highest occupied energy: the valence band maximum or the Fermi level."""
         return self.filling.fermi if self.edges is None else self.edges[0].energy
 
-    def _edge(
-        self,
-        sign: int,
-        where: tuple[np.ndarray, np.ndarray],
-        kpoints_kx: np.ndarray,
-        sample_k: np.ndarray,
-    ) -> Edge:
+    def edge(self, sign: int, filling: Filling, *samples_skn: np.ndarray) -> Edge:
+        """The top of the full bands (−1) or the bottom of the empty ones (+1), from the energies on
+        the density mesh and on `path_kx`."""
+        kpoints_kx = np.concatenate([self.mesh().kpoints_kx, self.path_kx])
+        band_s = filling.full_s - (sign < 0)
+        # A fully polarised insulator has no valence band in one channel.
+        where = np.flatnonzero(band_s >= 0), band_s[band_s >= 0]
+        sample_k = (sign * along_k(samples_skn, 1)[where[0], :, where[1]]).min(axis=0)
+
         def band(kpoint: np.ndarray) -> float:
             return float((sign * self.energies(kpoint)[where]).min())
 
         least, kpoint = band_minimum(band, kpoints_kx, sample_k, self.mesh(), self.zone.reciprocal)
         kpoint = self.zone.representative(kpoint, self.operations)
         best = np.argmin(sign * self.energies(kpoint)[where])
-        return Edge(sign * least, kpoint, int(where[0][best]), int(where[1][best]))
+        return Edge(
+            sign * least,
+            kpoint,
+            int(where[0][best]),
+            int(where[1][best]),
+            self.zone.locate(kpoint, self.operations),
+        )
 
     @cached_property
     def _mesh_skn(self) -> np.ndarray:
-        return self._energies(self.mesh().kpoints_kx)
+        return self.along(self.mesh().kpoints_kx)
 
-    def _energies(self, kpoints_kx: np.ndarray) -> np.ndarray:
+    def along(self, kpoints_kx: np.ndarray) -> np.ndarray:
         return along_k([self.energies(kpoint)[:, None] for kpoint in kpoints_kx], 1)
+
+
+def true_edges(valence: Edge, conduction: Edge) -> tuple[Edge, Edge] | None:
+    """None if the bands overlap, which the mesh has missed."""
+    return (valence, conduction) if conduction.energy - valence.energy > DEGENERACY else None
 
 
 def along_k(parts: Sequence[np.ndarray], axis: int) -> np.ndarray:

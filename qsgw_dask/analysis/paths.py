@@ -11,8 +11,9 @@ import numpy as np
 import seekpath
 
 from qsgw_dask.crystal.lattice import shortest_images
+from qsgw_dask.crystal.spglib_calls import call_spglib
 from qsgw_dask.crystal.structure import Crystal
-from qsgw_dask.crystal.symmetry import Operation
+from qsgw_dask.crystal.symmetry import Operation, spglib_cell
 from qsgw_dask.errors import InputError
 
 BREAK = "|"
@@ -124,13 +125,11 @@ class Zone:
 
 
 def make_zone(crystal: Crystal) -> Zone:
-    """Atoms with different moments count as different, so an antiferromagnet has its own zone."""
-    kinds = np.column_stack([crystal.numbers_a, np.round(crystal.moments_a, 6) + 0.0])
-    kind_a = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+    """An antiferromagnet has its own zone."""
     with warnings.catch_warnings():
         # Of supercells and of lattices on the border between two types; both paths are valid.
         warnings.simplefilter("ignore")
-        found = seekpath.get_path_orig_cell((crystal.lattice, crystal.fractions_ax, kind_a))
+        found = call_spglib(seekpath.get_path_orig_cell, spglib_cell(crystal))
     points = {_name(name): np.round(k, 12) + 0.0 for name, k in found["point_coords"].items()}
     return Zone(crystal.reciprocal, points, [(_name(a), _name(b)) for a, b in found["path"]])
 

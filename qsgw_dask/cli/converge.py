@@ -46,7 +46,7 @@ def _converge(
         if not report["converged"]:
             print(f"qsgw: {run.path} is not converged; --iterations goes on", file=sys.stderr)
             return NOT_CONVERGED
-        if not (gap := run.band_edges(spin_orbit=spin_orbit).gap.item()):
+        if not (gap := run.report(spin_orbit=spin_orbit)["fundamental_gap"]):
             raise InputError(f"{run.path} has no gap to extrapolate")
         row = {name: report["settings"][name] for name in ("kmesh", "accuracy")}
         rows.append(row | {"iterations": report["iterations"], "gap": gap, "store": str(run.path)})

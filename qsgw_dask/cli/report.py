@@ -6,6 +6,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from qsgw_dask import open_run
+from qsgw_dask.analysis.statement import computed
 from qsgw_dask.cli import tables
 from qsgw_dask.cli.options import add_hamiltonian, output_file, write
 from qsgw_dask.cli.parser import DONE, Commands
@@ -46,8 +47,10 @@ def _report(store: str, as_json: bool, out: str | None, show: list[str], **choic
         raise InputError("--kpoint, --bands and --direction go with --show masses")
     run, file = open_run(store), None if out is None else output_file(out)
     report = run.report(**choice)
-    texts = [tables.history_text(report)]
-    if report["history"] and choice != {"iteration": -1, "fraction": None, "spin_orbit": False}:
+    chosen = choice != {"iteration": -1, "fraction": None, "spin_orbit": False}
+    own = run.report() if chosen else report
+    texts = ["\n".join([*own["warnings"], tables.history_text(own)])]
+    if report["history"] and chosen:
         texts[0] += "\n" + tables.choice_text(report, **choice)
     for name in dict.fromkeys(show):
         method, text = _TABLES[name]
@@ -55,11 +58,16 @@ def _report(store: str, as_json: bool, out: str | None, show: list[str], **choic
         report[method] = _plain(dataset)
         texts.append(text(dataset))
     if file is not None:
+        from qsgw_dask.analysis.pictures.caption import captioned
         from qsgw_dask.analysis.pictures.history import draw_history
 
         if not report["history"]:
             raise InputError(f"{run.path} has no finished iteration yet")
-        write(file, partial(draw_history, report=report), partial(history_rows, report))
+        write(
+            file,
+            captioned(partial(draw_history, report=own), computed(own)),
+            partial(history_rows, report),
+        )
     print(json.dumps(report, indent=2) if as_json else "\n\n".join(texts))
     return DONE
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
+from qsgw_dask.analysis.statement import computed, state
 from qsgw_dask.settings import mesh_text
 
 if TYPE_CHECKING:
@@ -15,18 +16,42 @@ VOIGT = (0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)
 
 
 def history_text(report: dict[str, Any]) -> str:
-    if not report["history"]:
-        return f"{report['formula']}: no iteration is finished yet"
-    rows = [("iteration", "gap (eV)", "moment (μB)", "change (meV)", "seconds")]
-    for entry in report["history"]:
+    """The table of the iterations, and a closing line that can be quoted alone."""
+    history = report["history"]
+    if not history:
+        return f"{report['formula']}: {state(report)}"
+    sites = ["largest in a sphere"] * any(entry["site_moment"] for entry in history)
+    rows = [("iteration", "gap (eV)", "moment (μB)", *sites, "change (meV)", "seconds")]
+    for entry in history:
         change = "" if entry["change"] is None else f"{1000 * entry['change']:.1f}"
-        rows.append(
-            (entry["iteration"], entry["gap"], entry["moment"], change, f"{entry['seconds']:.1f}")
+        found = entry["gap"], entry["moment"], *[entry["site_moment"] or ""] * len(sites)
+        rows.append((entry["iteration"], *found, change, f"{entry['seconds']:.1f}"))
+    lines = [_aligned(rows)]
+    if (error := report["interpolation_error"]) is not None:
+        lines.append(
+            f"Estimated error of the bands between the points of the Σ mesh: {error:.2f} eV"
         )
-    state = "converged" if report["converged"] else "not converged"
-    count = f"{report['iterations']} iteration{'' if report['iterations'] == 1 else 's'}"
-    gap = report["history"][-1]["gap"]
-    return f"{_aligned(rows)}\n{report['formula']}: {state} after {count}, gap {gap:.3f} eV"
+    lines.append(f"{report['formula']}: {computed(report)}, {state(report)}; {_results(report)}")
+    return "\n".join(lines)
+
+
+def _results(report: dict[str, Any]) -> str:
+    if report["fundamental_gap"] is None:
+        text = f"gap {report['gap']:.3f} eV on the density mesh"
+    elif report["edges"]:
+        start, end = (_point(each["label"], each["kpoint"]) for each in report["edges"])
+        where = f"at {start}" if start == end else f"from {start} to {end}"
+        text = f"gap {report['fundamental_gap']:.3f} eV {where}"
+    else:
+        text = "no gap"
+    if any(abs(each) > 5e-4 for each in (report["moment"], *report["site_moments"])):
+        sites = " ".join(f"{each:z.3f}" for each in report["site_moments"])
+        text += f", moment {report['moment']:z.3f} μB" + f" (in the spheres {sites})" * bool(sites)
+    return text
+
+
+def _point(label: str, kpoint: Sequence[float]) -> str:
+    return label or f"({', '.join(f'{x:z.3f}' for x in kpoint)})"
 
 
 def extrapolation_text(result: dict[str, Any]) -> str:
@@ -48,8 +73,7 @@ def choice_text(
     parts = [f"Iteration {iteration % len(report['history'])}"]
     parts += [] if fraction is None else [f"at fraction {fraction:g}"]
     parts += ["with spin-orbit coupling"] if spin_orbit else []
-    moment = f", moment {report['moment']:.3f} μB" if report["moment"] else ""
-    return f"{' '.join(parts)}: gap {report['gap']:.3f} eV{moment}"
+    return f"{' '.join(parts)}: {_results(report)}"
 
 
 def edges_text(edges: "Dataset") -> str:
@@ -65,12 +89,14 @@ def edges_text(edges: "Dataset") -> str:
 
 
 def masses_text(masses: "Dataset") -> str:
-    rows: list[Sequence[Any]] = [("point", "spin", "band", "energy (eV)", *masses.direction.values)]
-    for state in range(masses.sizes["state"]):
-        one = masses.isel(state=state)
-        point = one.label.item() or ",".join(f"{x:.3f}" for x in one.kpoint.values)
-        rows.append((point, one.spin.item(), one.band.item(), one.energy.item(), *one.mass.values))
-    return f"Effective masses (electron masses) along Cartesian directions\n{_aligned(rows)}"
+    head = "point", "k1", "k2", "k3", "spin", "band", "energy (eV)"
+    rows: list[Sequence[Any]] = [(*head, *masses.direction.values, "m1", "m2", "m3")]
+    for number in range(masses.sizes["state"]):
+        one = masses.isel(state=number)
+        where = one.label.item(), *one.kpoint.values, one.spin.item(), one.band.item()
+        rows.append((*where, one.energy.item(), *one.mass.values, *one.principal_mass.values))
+    title = "Effective masses (electron masses): along Cartesian directions, and the principal ones"
+    return f"{title}\n{_aligned(rows)}"
 
 
 def moments_text(moments: "Dataset") -> str:

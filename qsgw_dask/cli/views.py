@@ -17,6 +17,7 @@ from qsgw_dask.cli.parser import DONE, Commands
 from qsgw_dask.cli.rows import band_rows, dos_rows, optics_rows, state_rows
 from qsgw_dask.cli.tables import g0w0_text, optics_text
 from qsgw_dask.errors import InputError
+from qsgw_dask.settings import mesh_text
 
 if TYPE_CHECKING:
     from qsgw_dask.results import Run
@@ -95,7 +96,7 @@ def _bands(
     orbitals = None if weights is None else _resolution(weights)
     bands = run.bands(path and " ".join(path), orbitals=orbitals, **options)
     draw = partial(draw_bands, bands=bands, window=window, weights=weights)
-    write(file, draw, partial(band_rows, bands, weights))
+    _write(run, bands, file, draw, partial(band_rows, bands, weights))
 
 
 def _dos(run: "Run", file: Path, window: Any, weights: Any, **options: Any) -> None:
@@ -103,7 +104,7 @@ def _dos(run: "Run", file: Path, window: Any, weights: Any, **options: Any) -> N
 
     dos = run.dos(orbitals=_resolution(weights), **options)
     draw = partial(draw_dos, dos=dos, window=window, weights=weights)
-    write(file, draw, partial(dos_rows, dos, weights))
+    _write(run, dos, file, draw, partial(dos_rows, dos, weights))
 
 
 def _optics(run: "Run", file: Path, window: Any, **options: Any) -> None:
@@ -111,14 +112,26 @@ def _optics(run: "Run", file: Path, window: Any, **options: Any) -> None:
 
     optics = run.optics(**options)
     print(optics_text(optics))
-    write(file, partial(draw_optics, optics=optics, window=window), partial(optics_rows, optics))
+    _write(
+        run,
+        optics,
+        file,
+        partial(draw_optics, optics=optics, window=window),
+        partial(optics_rows, optics),
+    )
 
 
 def _lifetimes(run: "Run", file: Path, window: Any, **options: Any) -> None:
     from qsgw_dask.analysis.pictures.quasiparticles import draw_lifetimes
 
     states = run.lifetimes(**options)
-    write(file, partial(draw_lifetimes, states=states, window=window), partial(state_rows, states))
+    _write(
+        run,
+        states,
+        file,
+        partial(draw_lifetimes, states=states, window=window),
+        partial(state_rows, states),
+    )
 
 
 def _g0w0(run: "Run", file: Path, window: Any, **options: Any) -> None:
@@ -126,7 +139,20 @@ def _g0w0(run: "Run", file: Path, window: Any, **options: Any) -> None:
 
     states = run.g0w0(**options)
     print(g0w0_text(states))
-    write(file, partial(draw_g0w0, states=states, window=window), partial(state_rows, states))
+    _write(
+        run,
+        states,
+        file,
+        partial(draw_g0w0, states=states, window=window),
+        partial(state_rows, states),
+    )
+
+
+def _write(run: "Run", dataset: Any, file: Path, draw: Callable[..., None], rows: Any) -> None:
+    from qsgw_dask.analysis.pictures.caption import captioned
+
+    text, mesh = run._computed(dataset.attrs["method"]), dataset.attrs.get("kmesh")
+    write(file, captioned(draw, f"{text} on {mesh_text(mesh)}" if mesh else text), rows)
 
 
 def _resolution(groups: list[str] | None) -> str:

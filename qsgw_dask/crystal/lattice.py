@@ -1,5 +1,7 @@
 """Lattice points inside a sphere, and neighbour distances."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from qsgw_dask.crystal.structure import Crystal
@@ -8,6 +10,8 @@ from qsgw_dask.crystal.structure import Crystal
 _SAME_SHELL = 1e-11
 # Far above rounding, and without any symmetry: no two lengths stay equal under this strain.
 _TIE_BREAKER = np.eye(3) + 1e-9 * np.sqrt([[2, 3, 5], [3, 7, 11], [5, 11, 13]])
+# The box around a sphere, against that along orthogonal vectors. Reduced vectors stay below 2.
+_MOST_SKEW = 3.7
 
 
 def points_within(basis: np.ndarray, radius: float, centre: np.ndarray | None = None) -> np.ndarray:
@@ -18,6 +22,10 @@ def points_within(basis: np.ndarray, radius: float, centre: np.ndarray | None = 
     has no part in the lengths.
     """
     centre = np.zeros(3) if centre is None else centre
+    if (change := unskewing(basis)) is not None:
+        return (
+            points_within(change @ basis, radius, centre @ np.rint(np.linalg.inv(change))) @ change
+        )
     reach_x = radius * np.linalg.norm(np.linalg.inv(basis), axis=0)
     low_x, high_x = np.floor(-centre - reach_x).astype(int), np.ceil(-centre + reach_x).astype(int)
     a, b, c = (
@@ -45,6 +53,17 @@ def reduce_basis(basis: np.ndarray) -> np.ndarray:
     from ase.geometry import minkowski_reduce
 
     return np.asarray(minkowski_reduce(basis @ _TIE_BREAKER)[1], dtype=int)
+
+
+def unskewing(basis: np.ndarray) -> np.ndarray | None:
+    """`reduce_basis`, if a box along these vectors would be mostly empty."""
+    skew = np.prod(np.linalg.norm(np.linalg.inv(basis), axis=0)) * abs(np.linalg.det(basis))
+    return _reduction(tuple(basis.ravel())) if skew > _MOST_SKEW else None
+
+
+@lru_cache(maxsize=8)
+def _reduction(elements: tuple[float, ...]) -> np.ndarray:
+    return reduce_basis(np.reshape(elements, (3, 3)))
 
 
 def reduced_steps(reciprocal: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import Operation
 
 Shape = tuple[int, int, int]
@@ -61,15 +60,3 @@ def reduce_mesh(shape: Shape, operations: Sequence[Operation]) -> Mesh:
     irreducible_k, parent_j = np.unique(image_oj.min(axis=0), return_inverse=True)
     reaches_oj = image_oj[:, irreducible_k[parent_j]] == np.arange(len(points_jx))
     return Mesh(shape, operations, irreducible_k, parent_j, reaches_oj.argmax(axis=0))
-
-
-def mesh_for_length(crystal: Crystal, length: float, operations: Sequence[Operation]) -> Shape:
-    """The smallest mesh that keeps the symmetry and whose supercell is about `length` thick."""
-    wanted_x = length * np.linalg.norm(crystal.reciprocal, axis=1) / (2 * np.pi)
-    # An exact half goes up, whichever way it was rounded.
-    size_x = np.maximum(1, np.rint(wanted_x + 1e-9)).astype(int)
-    # Axes that an operation mixes need the same division.
-    linked_xx = np.any([each.rotation_k != 0 for each in operations], axis=0)
-    for _ in range(2):
-        size_x = np.where(linked_xx | linked_xx.T, size_x, 0).max(axis=1)
-    return int(size_x[0]), int(size_x[1]), int(size_x[2])

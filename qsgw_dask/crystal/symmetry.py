@@ -1,12 +1,12 @@
 """Space-group operations, with time reversal, and their subgroups."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import spglib
 
+from qsgw_dask.crystal.spglib_calls import call_spglib
 from qsgw_dask.crystal.structure import Crystal
 
 
@@ -31,16 +31,18 @@ class Operation:
         return -self.rotation_k if self.reverses_time else self.rotation_k
 
 
-def space_group(crystal: Crystal) -> list[Operation]:
-    """One operation for each rotation that keeps atoms and moments; the identity comes first."""
+def spglib_cell(crystal: Crystal) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Atoms with different moments count as different."""
     kinds = np.column_stack([crystal.numbers_a, np.round(crystal.moments_a, 6) + 0.0])
     kind_a = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        found = spglib.get_symmetry((crystal.lattice, crystal.fractions_ax, kind_a), symprec=1e-6)  # type: ignore[arg-type]
+    return crystal.lattice, crystal.fractions_ax, kind_a
+
+
+def space_group(crystal: Crystal) -> list[Operation]:
+    """One operation for each rotation that keeps atoms and moments; the identity comes first."""
+    found = call_spglib(spglib.get_symmetry, spglib_cell(crystal), symprec=1e-6)
     pairs = [(np.eye(3, dtype=int), np.zeros(3))]
-    if found is not None:
-        pairs += list(zip(found["rotations"], found["translations"], strict=True))
+    pairs += zip(found["rotations"], found["translations"], strict=True)
     operations: dict[bytes, Operation] = {}
     for rotation, translation in pairs:
         key = rotation.astype(int).tobytes()

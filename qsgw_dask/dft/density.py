@@ -7,7 +7,7 @@ import numpy as np
 from qsgw_dask.atoms.atom import Shell
 from qsgw_dask.device.backend import Array, array_namespace, like, matmul, placed_like, to_host
 from qsgw_dask.dft.cell import Cell
-from qsgw_dask.dft.field import Field, symmetrise
+from qsgw_dask.dft.field import Y00, Field, symmetrise
 from qsgw_dask.dft.model import Model, Operator
 from qsgw_dask.dft.superposition import superpose
 from qsgw_dask.dft.waves import Waves
@@ -72,6 +72,12 @@ def valence_density(model: Model, matrix: Operator) -> Field:
         spheres.append(np.tensordot(radial_sffy, products_ffr, ((1, 2), (0, 1))))
     planes_sg = matrix.table_sd / model.cell.crystal.volume
     return symmetrise(model.cell, Field(tuple(spheres), planes_sg))
+
+
+def sphere_moments(cell: Cell, density: Field) -> np.ndarray:
+    """The spin moment in each atom's sphere, in μB."""
+    pairs = zip(cell.species_a, density.spheres, strict=True)
+    return np.array([(x[0, 0] - x[-1, 0]) * s.mesh.r**2 @ s.mesh.weights / Y00 for s, x in pairs])
 
 
 def _charge(shells: tuple[Shell, ...]) -> np.ndarray:

@@ -85,6 +85,6 @@ def _to_points(grid: Grid, values_sg: np.ndarray) -> np.ndarray:
 def _to_planes(grid: Grid, values_sp: np.ndarray) -> np.ndarray:
     """The coefficients of real functions, from the half of the box that is independent."""
     half = scipy.fft.rfftn(values_sp, axes=(1, 2, 3), norm="forward")
-    mirrored_g = grid.miller_gx[:, 2] < 0
-    x, y, z = np.where(mirrored_g, -grid.miller_gx.T, grid.miller_gx.T)
+    mirrored_g = grid.box_xg[2] < 0
+    x, y, z = np.where(mirrored_g, -grid.box_xg, grid.box_xg)
     return np.where(mirrored_g, half[:, x, y, z].conj(), half[:, x, y, z])

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 from scipy.special import spherical_jn
 
-from qsgw_dask.crystal.lattice import points_within
+from qsgw_dask.crystal.lattice import points_within, unskewing
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.device.backend import Array, add_at, array_namespace, like, matmul, to_device
 
@@ -21,7 +21,7 @@ class Grid:
 
     A *table* holds f(G) on the whole box, flat and with G = 0 in the middle, so that the position
     of G − G′ is a difference of two `offsets`. `step` is the table of the function θ that is one
-    between the spheres and zero in them.
+    between the spheres and zero in them. A Miller index moves the position by `strides`.
     """
 
     cutoff: float
@@ -29,6 +29,7 @@ class Grid:
     miller_gx: np.ndarray
     vectors_gx: np.ndarray
     step: np.ndarray
+    strides: np.ndarray
 
     @cached_property
     def length_g(self) -> np.ndarray:
@@ -38,12 +39,18 @@ class Grid:
     def position_g(self) -> np.ndarray:
         return self.offsets(self.miller_gx) + self.centre
 
+    @cached_property
+    def box_xg(self) -> np.ndarray:
+        """The indices of each G along the axes of the box."""
+        index_xg = np.array(np.unravel_index(self.position_g, self.shape))
+        return index_xg - np.array(self.shape)[:, None] // 2
+
     @property
     def centre(self) -> int:
-        return int(self.offsets(np.array(self.shape) // 2))
+        return int(np.ravel_multi_index(tuple(n // 2 for n in self.shape), self.shape))
 
     def offsets(self, miller_gx: np.ndarray) -> np.ndarray:
-        return miller_gx @ np.array([self.shape[1] * self.shape[2], self.shape[2], 1])
+        return miller_gx @ self.strides
 
     def differences(
         self, rows_gx: np.ndarray, columns_gx: np.ndarray, device: str = "cpu"
@@ -106,16 +113,23 @@ class Grid:
 
 def make_grid(crystal: Crystal, radii_a: np.ndarray, cutoff: float, reach: float) -> Grid:
     """Plane waves up to `cutoff`, in a box that holds every G up to `reach`."""
-    half_x = (reach * np.linalg.norm(crystal.lattice, axis=1) / (2 * np.pi) + 1e-6).astype(int)
+    change = unskewing(crystal.reciprocal)
+    change = np.eye(3, dtype=int) if change is None else change
+    # The box lies along the reciprocal vectors `change @ reciprocal`.
+    to_box = np.rint(np.linalg.inv(change)).astype(int)
+    half_x = (
+        reach * np.linalg.norm(to_box.T @ crystal.lattice, axis=1) / (2 * np.pi) + 1e-6
+    ).astype(int)
     shape = tuple(scipy.fft.next_fast_len(2 * int(half) + 1) for half in half_x)
     axes = [np.arange(size) - size // 2 for size in shape]
     box_gx = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-    length_g = np.maximum(np.linalg.norm(box_gx @ crystal.reciprocal, axis=1), 1e-12)
+    length_g = np.maximum(np.linalg.norm(box_gx @ (change @ crystal.reciprocal), axis=1), 1e-12)
     step = np.where(length_g < 1e-9, 1.0 + 0j, 0.0)
     for radius in np.unique(radii_a):
-        fractions_ax = crystal.fractions_ax[radii_a == radius]
+        fractions_ax = crystal.fractions_ax[radii_a == radius] @ change.T
         phases = [np.exp(-2j * np.pi * np.outer(fractions_ax[:, x], axes[x])) for x in range(3)]
         form_g = 4 * np.pi * radius**2 * spherical_jn(1, length_g * radius) / length_g
         step -= form_g / crystal.volume * np.einsum("ai,aj,ak->ijk", *phases).ravel()
     miller_gx = points_within(crystal.reciprocal, cutoff)
-    return Grid(cutoff, shape, miller_gx, miller_gx @ crystal.reciprocal, step)
+    strides = to_box @ (shape[1] * shape[2], shape[2], 1)
+    return Grid(cutoff, shape, miller_gx, miller_gx @ crystal.reciprocal, step, strides)

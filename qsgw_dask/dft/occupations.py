@@ -29,6 +29,11 @@ class Filling:
         """An energy that separates occupied from empty states."""
         return self.fermi + self.gap / 2
 
+    @property
+    def full_s(self) -> np.ndarray:
+        """The number of full bands in each channel of an insulator."""
+        return np.rint(self.occupation_skn[:, 0].sum(axis=1)).astype(int)
+
 
 @compiled
 def _share_between_close_levels(values_kn: np.ndarray, energy_kn: np.ndarray) -> np.ndarray:

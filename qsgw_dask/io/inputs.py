@@ -21,6 +21,8 @@ Source = str | os.PathLike[str] | Atoms
 _MAGNETIC = {*chemical_symbols[24:29], *chemical_symbols[58:70]}
 # Cerium to thulium, and protactinium to curium.
 _OPEN_F = {*chemical_symbols[58:70], *chemical_symbols[91:97]}
+_NOBLE_GASES = 0, 2, 10, 18, 36, 54, 86
+_ANIONS = {"N", "O", "F", "Cl", "Br", "I"}
 
 
 def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Settings, list[str]]:
@@ -46,13 +48,23 @@ def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Set
     magnetic = sorted(_MAGNETIC.intersection(atoms.symbols))
     if magnetic and settings.moments is None and not crystal.moments_a.any():
         notices.append(f"{', '.join(magnetic)} may be magnetic; without --moments spin is off")
-    if open_f := sorted(_OPEN_F.intersection(atoms.symbols)):
+    if (open_f := sorted(_OPEN_F.intersection(atoms.symbols))) and not _all_shells_closed(atoms):
         notices.append(
             f"Warning: an open f shell ({', '.join(open_f)}) is not treated well. The cycle has"
             " no spin-orbit coupling and keeps the crystal's symmetry, so it may not converge, or"
             " reach a wrong state"
         )
     return crystal, settings, notices
+
+
+def _all_shells_closed(atoms: Atoms) -> bool:
+    """Whether the anions can take every electron that the cations have beyond a noble gas."""
+    excess = 0
+    for number in atoms.numbers:
+        nearest = min(_NOBLE_GASES, key=lambda each: abs(number - each))
+        anion = chemical_symbols[number] in _ANIONS
+        excess += number - (nearest if anion else max(x for x in _NOBLE_GASES if x <= number))
+    return excess <= 0
 
 
 def _anchor_paths(table: dict[str, Any], folder: Path) -> None:

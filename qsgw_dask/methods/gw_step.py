@@ -11,8 +11,8 @@ from qsgw_dask.methods.scf import SelfConsistentDensity
 from qsgw_dask.methods.static_sigma import StaticSelfEnergy
 from qsgw_dask.response.frequencies import Frequencies
 from qsgw_dask.response.screened import ScreenedInteraction
+from qsgw_dask.selfenergy.correction import Correction
 from qsgw_dask.selfenergy.correlation import Contour
-from qsgw_dask.selfenergy.interpolation import Correction
 
 
 class Eigenstates(Protocol):
@@ -30,6 +30,13 @@ class Solver(Protocol[_Held]):
     def self_consistent(
         self, guess: Field, correction: Correction | None
     ) -> tuple[SelfConsistentDensity, _Held]: ...
+
+    def keeping_moments(
+        self, guess: Field, correction: Correction, moments_a: np.ndarray
+    ) -> tuple[SelfConsistentDensity, _Held] | None:
+        """The same, unless no density is found whose moments have these signs."""
+
+    def sphere_moments(self, density: Field) -> np.ndarray: ...
 
 
 class GWStep(Protocol):

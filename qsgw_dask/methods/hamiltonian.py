@@ -8,12 +8,8 @@ from qsgw_dask.dft.cell import Cell
 from qsgw_dask.dft.field import Field
 from qsgw_dask.dft.model import Model, Operator, make_model
 from qsgw_dask.dft.states import States, make_states
-from qsgw_dask.selfenergy.interpolation import (
-    Correction,
-    LatticeCorrection,
-    hamiltonian_matrices,
-    window_size,
-)
+from qsgw_dask.selfenergy.correction import Correction, window_size
+from qsgw_dask.selfenergy.interpolation import LatticeCorrection, hamiltonian_matrices
 
 
 class Reference(NamedTuple):

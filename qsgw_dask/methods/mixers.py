@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qsgw_dask.mixing import Anderson
-from qsgw_dask.selfenergy.interpolation import Correction
+from qsgw_dask.selfenergy.correction import Correction
 
 
 class Mixer(NamedTuple):

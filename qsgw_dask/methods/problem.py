@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsgw_dask.crystal.mesh import Mesh, Shape, mesh_for_length, reduce_mesh
+from qsgw_dask.crystal.default_meshes import mesh_for_length, with_special_points, within_limit
+from qsgw_dask.crystal.mesh import Mesh, Shape, reduce_mesh
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import (
     Operation,
@@ -19,7 +20,7 @@ from qsgw_dask.crystal.symmetry import (
 from qsgw_dask.crystal.tetrahedra import Tetrahedra, tetrahedra
 from qsgw_dask.dft.cell import Cell, Division, make_cell
 from qsgw_dask.response.offset_gamma import OffsetPoints, offset_points
-from qsgw_dask.settings import Settings
+from qsgw_dask.settings import MOST_MESH_POINTS, Settings
 from qsgw_dask.settings.cutoffs import Cutoffs
 from qsgw_dask.settings.groups import Method, Numerics, Spin
 
@@ -107,13 +108,20 @@ class Choices(NamedTuple):
     offsets: OffsetPoints | None = None
 
 
-def resolve_meshes(crystal: Crystal, numerics: Numerics) -> Numerics:
-    """Fill in the default meshes. The density mesh is a multiple of the Σ mesh."""
+def resolve_meshes(crystal: Crystal, numerics: Numerics, special: bool = True) -> Numerics:
+    """Fill in the default meshes. Those of release 0.1.0 lacked the `special` points."""
     operations = space_group(crystal)
-    kmesh = numerics.kmesh or mesh_for_length(crystal, _SIGMA_LENGTH, operations)
+
+    def chosen(name: str, shape: Shape) -> Shape:
+        if special:
+            shape = with_special_points(shape, operations, always=name != "kmesh")
+        return within_limit(shape, MOST_MESH_POINTS[name])
+
+    kmesh = numerics.kmesh or chosen("kmesh", mesh_for_length(crystal, _SIGMA_LENGTH, operations))
     least = mesh_for_length(crystal, _DENSITY_LENGTH, operations)
     a, b, c = (n * max(1, int(wanted / n + 0.7)) for n, wanted in zip(kmesh, least, strict=True))
-    return replace(numerics, kmesh=kmesh, density_kmesh=numerics.density_kmesh or (a, b, c))
+    density = numerics.density_kmesh or chosen("density_kmesh", (a, b, c))
+    return replace(numerics, kmesh=kmesh, density_kmesh=density)
 
 
 def make_problem(

@@ -11,10 +11,12 @@ from qsgw_dask.methods.gw_step import Eigenstates, GWStep, Solver
 from qsgw_dask.methods.levels import Levels
 from qsgw_dask.methods.mixers import Mixer
 from qsgw_dask.methods.scf import SelfConsistentDensity
-from qsgw_dask.selfenergy.interpolation import Correction
+from qsgw_dask.selfenergy.correction import Correction
 from qsgw_dask.units import HARTREE
 
 Held = TypeVar("Held", bound=Eigenstates)
+_FIRM_MOMENT = 0.2  # μB
+_MOST_HALVINGS = 4
 
 
 @dataclass(frozen=True)
@@ -65,9 +67,27 @@ def qsgw(
         # Convergence is judged before mixing, so that small steps cannot fake it.
         change = step.largest_shift(result - states.correction)
         mixer = mixer.record(states.correction, result, change)
-        update = Update(mixer.propose(result), result, sigma.diagonal_xskn)
 
-        density, states = solver.self_consistent(states.density, update.correction)
+        density, states = _safe_step(solver, states, mixer.propose(result))
+        assert states.correction is not None
+        update = Update(states.correction, result, sigma.diagonal_xskn)
         yield Iteration(density, states.levels, update, change)
         if rule.is_met(number + 1, change):
             return
+
+
+def _safe_step(
+    solver: Solver[Held], before: Held, correction: Correction
+) -> tuple[SelfConsistentDensity, Held]:
+    """The step to this ΔVxc, or half of it for as long as it would turn a moment over.
+
+    A fixed ΔVxc acts on a magnet like a field. A weak one can reverse a soft itinerant moment,
+    although the Σ of the new states would have followed it.
+    """
+    moments_a = solver.sphere_moments(before.density)
+    firm_a = np.where(np.abs(moments_a) > _FIRM_MOMENT, moments_a, 0)
+    for _ in range(_MOST_HALVINGS if firm_a.any() else 0):
+        if found := solver.keeping_moments(before.density, correction, firm_a):
+            return found
+        correction -= 0.5 * (correction - before.correction)
+    return solver.self_consistent(before.density, correction)

@@ -24,9 +24,14 @@ _MOST_STEPS = 100
 Solutions = list[tuple[np.ndarray, np.ndarray]]
 
 
+class NoFixedPoint(CalculationError):
+    pass
+
+
 @dataclass(frozen=True, eq=False)
 class SelfConsistentDensity:
     density: Field
+    energy_skn: np.ndarray
     filling: Filling
     moment: float
     steps: int
@@ -37,20 +42,23 @@ def self_consistent_density(
 ) -> SelfConsistentDensity:
     """Iterate until the density changes by less than `tolerance` (rms, electrons/bohr^1.5).
 
-    `step` gives the density of the states in the potential of another, and their filling.
+    `step` gives the density of the states in the potential of another, their energies and their
+    filling.
     """
     metric, precondition, mixer = residual_metric(cell), kerker(cell), Anderson(share=0.7)
     for number in range(1, _MOST_STEPS + 1):
-        result, filling = step(density)
+        result, energy_skn, filling = step(density)
         mixer = mixer.record(density.vector(), result.vector())
         residual = np.linalg.norm(mixer.residuals[-1] * metric)
         if not np.isfinite(residual):
             raise CalculationError("the density is not finite")
         if residual < tolerance:
             count_s = filling.occupation_skn.sum(axis=2) @ mesh.weights_k
-            return SelfConsistentDensity(density, filling, float(count_s[0] - count_s[-1]), number)
+            return SelfConsistentDensity(
+                density, energy_skn, filling, float(count_s[0] - count_s[-1]), number
+            )
         density = density.with_vector(mixer.propose(metric, precondition))
-    raise CalculationError(f"the density still changes by {residual:.1e} after {_MOST_STEPS} steps")
+    raise NoFixedPoint(f"the density still changes by {residual:.1e} after {_MOST_STEPS} steps")
 
 
 def low_states(
@@ -72,13 +80,16 @@ def low_states(
     return solutions
 
 
-def fill(
-    model: Model, zone: tuple[Mesh, Tetrahedra], smearing: float, *solved: Solutions
-) -> Filling:
-    """A metal is filled by tetrahedra, or by Gaussians if there is a `smearing`."""
+def joined_energies(*solved: Solutions) -> np.ndarray:
     energies = [energy_sn for batch in solved for energy_sn, _ in batch]
     count = min(each.shape[1] for each in energies)
-    energy_skn = np.stack([each[:, :count] for each in energies], axis=1)
+    return np.stack([each[:, :count] for each in energies], axis=1)
+
+
+def fill(
+    model: Model, zone: tuple[Mesh, Tetrahedra], smearing: float, energy_skn: np.ndarray
+) -> Filling:
+    """A metal is filled by tetrahedra, or by Gaussians if there is a `smearing`."""
     if smearing:
         return fill_gaussian(energy_skn, model.cell.electrons, zone[0], smearing)
     return fill_tetrahedra(energy_skn, model.cell.electrons, *zone, continuous=True)

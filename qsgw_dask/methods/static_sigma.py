@@ -13,13 +13,13 @@ from qsgw_dask.dft.states import States
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.methods.levels import Levels
 from qsgw_dask.response.offset_gamma import HeadWeights
-from qsgw_dask.selfenergy.interpolation import (
+from qsgw_dask.selfenergy.correction import (
     Correction,
     OrbitalMatrices,
-    from_orbitals,
     make_correction,
     to_orbitals,
 )
+from qsgw_dask.selfenergy.interpolation import from_orbitals
 from qsgw_dask.selfenergy.static import TERMS, potential_difference, static_terms
 from qsgw_dask.units import HARTREE
 

@@ -25,8 +25,8 @@ from qsgw_dask.parallel.tasks import DEVICE, task, tree_sum
 from qsgw_dask.response.frequencies import Frequencies
 from qsgw_dask.response.offset_gamma import Head
 from qsgw_dask.response.screened import ScreenedInteraction
+from qsgw_dask.selfenergy.correction import Correction
 from qsgw_dask.selfenergy.correlation import Contour
-from qsgw_dask.selfenergy.interpolation import Correction
 
 _MOST_ATTEMPTS = 3
 

@@ -1,25 +1,27 @@
 """The one-particle problem on the workers, which keep its bases from one solution to the next."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 from dask.delayed import Delayed
 
 from qsgw_dask.crystal.mesh import Mesh
-from qsgw_dask.dft.density import core_density, starting_density
+from qsgw_dask.dft.density import core_density, sphere_moments, starting_density
 from qsgw_dask.dft.field import Field
 from qsgw_dask.dft.model import make_model
 from qsgw_dask.methods.hamiltonian import Reference
 from qsgw_dask.methods.levels import make_levels
 from qsgw_dask.methods.problem import CycleProblem
-from qsgw_dask.methods.scf import SelfConsistentDensity
+from qsgw_dask.methods.scf import NoFixedPoint, SelfConsistentDensity
 from qsgw_dask.parallel.graphs.density import DensityLoop
 from qsgw_dask.parallel.graphs.states import HeldStates, basis_graph, states_graph, summary
 from qsgw_dask.parallel.planning.blocks import Blocks
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.tasks import DEVICE, constant, task
-from qsgw_dask.selfenergy.interpolation import Correction, orbital_norms, to_lattice
+from qsgw_dask.selfenergy.correction import Correction
+from qsgw_dask.selfenergy.interpolation import mesh_sample, to_lattice
 
 _ROUGH_DENSITY = 3e-3
 _ROUGH_SMEARING = 0.01
@@ -48,15 +50,28 @@ class Solver:
         return self.runner.persist(basis_graph(self.job, self.model))
 
     def states(self, density: Field, correction: Correction | None) -> HeldStates:
-        return self._states(density, correction, self._on_lattice(correction))
+        return self._states(density, correction, self.on_lattice(correction))
 
     def self_consistent(
         self, guess: Field, correction: Correction | None
     ) -> tuple[SelfConsistentDensity, HeldStates]:
-        on_lattice = self._on_lattice(correction)
+        on_lattice = self.on_lattice(correction)
         with self.runner.stage("density"):
             found = self._loop.converge(guess, on_lattice)
         return found, self._states(found.density, correction, on_lattice)
+
+    def keeping_moments(
+        self, guess: Field, correction: Correction, moments_a: np.ndarray
+    ) -> tuple[SelfConsistentDensity, HeldStates] | None:
+        on_lattice, found = self.on_lattice(correction), None
+        with self.runner.stage("density"), suppress(NoFixedPoint):
+            found = self._loop.converge(guess, on_lattice)
+        if found is None or np.any(moments_a * self.sphere_moments(found.density) < 0):
+            return None
+        return found, self._states(found.density, correction, on_lattice)
+
+    def sphere_moments(self, density: Field) -> np.ndarray:
+        return sphere_moments(self.job.problem.cell, density)
 
     def _states(
         self, density: Field, correction: Correction | None, on_lattice: Delayed | None
@@ -72,16 +87,19 @@ class Solver:
             density, correction, levels, self.keep(constant("levels", levels)), states_k
         )
 
-    def _on_lattice(self, correction: Correction | None) -> Delayed | None:
+    def on_lattice(self, correction: Correction | None) -> Delayed | None:
         """ΔVxc ready for any k."""
         if correction is None:
             return None
+        given = constant("ΔVxc", correction), self.samples(correction.mesh)
+        return self.keep(task("Fourier", to_lattice, self.model, *given))
+
+    def samples(self, mesh: Mesh) -> list[Delayed]:
+        """None, unless the mesh is this problem's."""
         problem = self.job.problem
-        same = np.array_equal(correction.mesh.kpoints_kx, problem.mesh.kpoints_kx)
+        same = np.array_equal(mesh.kpoints_kx, problem.mesh.kpoints_kx)
         own = self.bases[: problem.irreducible] if same else []
-        norms_k = [task("norms", orbital_norms, self.model, each, on=DEVICE) for each in own]
-        given = constant("ΔVxc", correction)
-        return self.keep(task("Fourier", to_lattice, self.model, given, norms_k))
+        return [task("overlaps", mesh_sample, self.model, each, on=DEVICE) for each in own]
 
     def _rough_reference(self) -> Reference:
         [atoms] = self.runner.compute([task("atoms", starting_density, self._cell)])

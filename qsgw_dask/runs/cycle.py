@@ -24,6 +24,7 @@ from qsgw_dask.parallel.planning.blocks import Blocks
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.solver import Solver
+from qsgw_dask.runs.closing import closing_summary
 from qsgw_dask.runs.resuming import is_finished, label_products, stored_mixer, stored_states
 from qsgw_dask.runs.warm_start import Source, borrowed_update
 
@@ -82,10 +83,16 @@ def _record(
     store: RunStore, solver: Solver, rule: StoppingRule, iteration: Iteration
 ) -> dict[str, Any]:
     found, levels, update, change = iteration
-    summary = {
+    count_s = levels.occupation_skn.sum(axis=2) @ solver.job.problem.mesh.weights_k
+    last = rule.is_met(len(store.history), change)
+    # The search for the edges costs as much as a density loop, so only the last iteration has it.
+    summary = closing_summary(solver, iteration) if last else {"fundamental_gap": None}
+    summary |= {
         "gap": found.filling.gap,
         "fermi": found.filling.fermi,
         "moment": found.moment,
+        "site_moments": solver.sphere_moments(found.density).tolist(),
+        "mesh_moment": float(count_s[0] - count_s[-1]),
         "density_steps": found.steps,
         "change": change,
         "converged": rule.converged(change),

@@ -1,6 +1,5 @@
 """A GW step on a stored iteration, on any mesh, that leaves the run as it is."""
 
-import math
 import os
 import tempfile
 from collections.abc import Iterator
@@ -14,6 +13,7 @@ from xarray import Dataset
 
 from qsgw_dask.analysis.datasets.labels import described
 from qsgw_dask.analysis.datasets.response import g0w0_dataset, lifetime_dataset, optics_dataset
+from qsgw_dask.crystal.default_meshes import within_limit
 from qsgw_dask.crystal.mesh import Shape
 from qsgw_dask.io.store.iterations import read_hamiltonian
 from qsgw_dask.io.store.large_arrays import LargeArrays
@@ -51,7 +51,8 @@ class Revisit:
     client: "Client | None"
 
     def optics(self) -> Dataset:
-        problem = self._on_mesh(_within_limit(self._stored.density_mesh.shape)).near_gamma()
+        default = within_limit(self._stored.density_mesh.shape, MOST_MESH_POINTS["kmesh"])
+        problem = self._on_mesh(default).near_gamma()
         with self.gw_step(problem, optical_frequencies) as step:
             return optics_dataset(step).assign_attrs(self._attributes(problem))
 
@@ -99,10 +100,3 @@ class Revisit:
         return described(self._stored, self.iteration, fraction) | {
             "kmesh": list(problem.mesh.shape)
         }
-
-
-def _within_limit(shape: Shape) -> Shape:
-    """A density mesh may have more points than a GW step allows."""
-    scale = min(1.0, (MOST_MESH_POINTS["kmesh"] / math.prod(shape)) ** (1 / 3))
-    a, b, c = (max(1, int(n * scale + 1e-9)) for n in shape)
-    return a, b, c

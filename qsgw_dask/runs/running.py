@@ -9,6 +9,7 @@ from ase import Atoms
 
 from qsgw_dask.io.inputs import Source, load_input
 from qsgw_dask.io.store.migration import migrate
+from qsgw_dask.io.store.record import read_record
 from qsgw_dask.io.store.restore import (
     check_same_physics,
     description,
@@ -30,6 +31,7 @@ from qsgw_dask.parallel.progress.monitor import Monitor
 from qsgw_dask.parallel.progress.performance import performance_report, report_path
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.runs.cycle import cycle
+from qsgw_dask.runs.report import recorded_report
 from qsgw_dask.runs.resuming import is_finished
 from qsgw_dask.runs.warm_start import read_source
 from qsgw_dask.settings import mesh_text
@@ -90,6 +92,8 @@ def run_cycle(
                 monitor.finish_iteration(summary)
         elif report is not None:
             notify("There is nothing left to run, so no performance report is written")
+    for warning in recorded_report(read_record(store))["warnings"]:
+        notify(warning)
     return store.path, store.history[-1]["converged"] or settings.iterations is not None
 
 

@@ -6,7 +6,8 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from qsgw_dask.crystal.mesh import Shape, mesh_for_length
+from qsgw_dask.crystal.default_meshes import mesh_for_length
+from qsgw_dask.crystal.mesh import Shape
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import space_group
 from qsgw_dask.io.inputs import Source, load_input

@@ -13,7 +13,8 @@ from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.parallel.graphs.density import DensityLoop
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.tasks import constant
-from qsgw_dask.selfenergy.interpolation import LatticeCorrection, symmetrised, to_lattice
+from qsgw_dask.selfenergy.correction import symmetrised
+from qsgw_dask.selfenergy.interpolation import LatticeCorrection, to_lattice
 
 _BATCH = 16
 

@@ -17,15 +17,13 @@ from qsgw_dask.methods.problem import CycleProblem, Problem
 from qsgw_dask.methods.qsgw import Update
 from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.parallel.tasks import constant, task
-from qsgw_dask.selfenergy.interpolation import (
-    LatticeCorrection,
+from qsgw_dask.selfenergy.correction import (
     OrbitalMatrices,
-    interpolate,
     make_correction,
-    to_lattice,
     to_orbitals,
     window_size,
 )
+from qsgw_dask.selfenergy.interpolation import LatticeCorrection, interpolate, to_lattice
 from qsgw_dask.selfenergy.static import TERMS
 
 

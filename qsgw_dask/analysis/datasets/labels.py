@@ -7,6 +7,7 @@ from ase.symbols import Symbols
 
 from qsgw_dask.analysis.band_structure import BandStructure
 from qsgw_dask.analysis.projections import ORBITALS
+from qsgw_dask.analysis.statement import method_name
 from qsgw_dask.errors import InputError
 from qsgw_dask.methods.problem import CycleProblem
 from qsgw_dask.units import HARTREE
@@ -27,12 +28,10 @@ def described(
     problem: CycleProblem, iteration: int, fraction: float, spin_orbit: bool = False
 ) -> dict[str, Any]:
     """Only numbers and text, so that the dataset can be written to netCDF."""
-    start = problem.method.xc.upper()
-    corrected = "QSGW" if fraction == 1 else f"QSGW{100 * fraction:g}"
     return {
         "formula": problem.cell.crystal.formula(),
-        "method": corrected if fraction else start,
-        "start": start,
+        "method": method_name(problem.method.xc, fraction),
+        "start": problem.method.xc.upper(),
         "iteration": iteration,
         "fraction": fraction,
         "spin_orbit": int(spin_orbit),

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qsgw_dask.analysis.pictures.figure import COLOURS, formula
+from qsgw_dask.analysis.statement import state
 
 
 def draw_history(figure: Figure, report: dict[str, Any]) -> None:
@@ -16,6 +17,7 @@ def draw_history(figure: Figure, report: dict[str, Any]) -> None:
         for name, label, scale in (
             ("gap", "gap (eV)", 1),
             ("moment", "moment ($μ_B$)", 1),
+            ("site_moment", "in a sphere ($μ_B$)", 1),
             ("change", "change (meV)", 1000),
         )
         if any(abs(entry[name] or 0) * scale > 1e-4 for entry in history)
@@ -28,8 +30,7 @@ def draw_history(figure: Figure, report: dict[str, Any]) -> None:
         axes.plot([entry["iteration"] for entry in known], values, "o-", color=colour, ms=3.5)
         axes.set(ylabel=label, yscale="log" if name == "change" else "linear")
         axes.margins(y=0.12)
-    state = "converged" if report["converged"] else "not converged"
-    column[0].set_title(f"{formula(report['formula'])}, {state}")
+    column[0].set_title(f"{formula(report['formula'])}, {state(report).partition(' on ')[0]}")
     column[-1].set(xlabel="iteration", xlim=(-0.3, report["iterations"] + 0.3))
     column[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.align_ylabels()

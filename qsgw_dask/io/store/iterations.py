@@ -11,7 +11,7 @@ from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.hamiltonian import Hamiltonian, Reference
 from qsgw_dask.methods.problem import Problem
 from qsgw_dask.methods.qsgw import Update
-from qsgw_dask.selfenergy.interpolation import Correction
+from qsgw_dask.selfenergy.correction import Correction
 from qsgw_dask.selfenergy.static import TERMS
 
 # Format 1 holds each of these as one flat vector.

@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 import numpy as np
-from msgspec import Meta, Struct, ValidationError, convert
+from msgspec import UNSET, Meta, Struct, UnsetType, ValidationError, convert
 
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.store.run_store import RunStore
@@ -25,12 +25,19 @@ class Structure(Struct):
 
 
 class Summary(Struct):
+    """Release 0.1.0 wrote only the first six. `fundamental_gap` is None while the cycle goes on."""
+
     gap: Finite
     fermi: Finite
     moment: Finite
     change: Finite | None
     converged: bool
     seconds: dict[str, Finite]
+    site_moments: list[Finite] = []
+    mesh_moment: Finite | None = None
+    fundamental_gap: Finite | UnsetType | None = UNSET
+    edges: list[dict[str, Any]] = []
+    interpolation_error: Finite | None = None
 
 
 class Basis(Struct):

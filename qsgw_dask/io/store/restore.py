@@ -76,6 +76,9 @@ def check_same_physics(store: RunStore, crystal: Crystal, settings: Settings) ->
     advice = "choose another output, or replace it with --overwrite"
     if what := other_structure(store, crystal):
         raise InputError(f"{store.path} holds a run with {what}; {advice}")
+    earlier = resolve_meshes(crystal, settings.numerics, special=False)
+    if 1 in (store.format, store.attributes().get("migrated_from")) and earlier == stored.numerics:
+        settings = replace(settings, numerics=earlier)
     wanted = physics(settings.method, resolve_meshes(crystal, settings.numerics))
     for name, before in physics(stored.method, stored.numerics).items():
         if before != (now := wanted[name]):

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import ase
 
-from qsgw_dask.crystal.cautions import UNREAD_MOMENTS
+from qsgw_dask.crystal.cautions import UNREAD_MOMENTS, add_notice
 from qsgw_dask.crystal.moments import NEGLIGIBLE_MOMENT, calculated_moments
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.structures import wien2k
 from qsgw_dask.io.structures.fields import Frame
-from qsgw_dask.io.structures.foreign_formats import NOT_READ, READ
+from qsgw_dask.io.structures.foreign_formats import NOT_READ, READ, Format
 
 # ASE takes these for such a file by its name, after our own readers have declined it.
 _OWN_FORMATS = ("cif", "extxyz", "xyz", "vasp", "vasp-xdatcar", "abinit-in", "espresso-in")
@@ -27,16 +27,22 @@ def frames(name: str, data: bytes) -> Iterator[Frame]:
         copy = Path(folder, re.sub(r"\.(gz|bz2|xz|zst)$", "", name) or "structure")
         copy.write_bytes(data)
         kind = _format(copy, text)
-        _check_nothing_is_dropped(kind, text)
+        _check_nothing_is_dropped(kind, READ.get(kind, Format()), text)
         if kind == "struct":
             copy.write_text(wien2k.as_ase_expects(text), encoding="utf-8")
         structures = _read(copy, kind)
     if not structures:
         raise InputError(f"no atoms were found; the file is truncated, or its format is not {kind}")
-    magnetic = _states(READ[kind].magnetism, text)
+    magnetic = _states(READ.get(kind, Format()).magnetism, text)
     for atoms in structures:
         if kind == "elk":  # these are magnetic fields
             atoms.set_initial_magnetic_moments(None)
+        if kind not in READ:
+            add_notice(
+                atoms,
+                f"Warning: the reading of a {kind} file is not checked, and may lack its symmetry,"
+                f" moments or elements; it was read as {atoms.get_chemical_formula()}",
+            )
         found = abs(calculated_moments(atoms))
         # A total moment of zero may be that of an antiferromagnet.
         undecided = magnetic and len(found) <= 1
@@ -70,23 +76,20 @@ def _format(path: Path, text: str) -> str:
     if kind in READ:
         return kind
     if kind in ioformats and ioformats[kind].can_read and kind not in _OWN_FORMATS:
-        raise InputError(
-            f"the format {kind} is not read; convert it with `ase convert FILE new.cif`, "
-            "and check the elements, symmetry and moments of the result"
-        )
+        return kind
     raise InputError(
         "the file is damaged, or is not a POSCAR, CIF, XYZ or other format that is read; "
         "save the structure in one of these three"
     )
 
 
-def _check_nothing_is_dropped(kind: str, text: str) -> None:
-    if _states(READ[kind].symmetry, text):
+def _check_nothing_is_dropped(kind: str, known: Format, text: str) -> None:
+    if _states(known.symmetry, text):
         raise InputError(
             f"the symmetry in a {kind} file is not applied, so atoms would be missing; "
             "save the structure as a CIF, or with every atom in P1"
         )
-    if _states(READ[kind].mixture, text):
+    if _states(known.mixture, text):
         raise InputError(
             "a site has partial or mixed occupancy, which cannot be calculated; "
             "give an ordered cell"

@@ -71,12 +71,17 @@ class DensityLoop:
             task("solve", scf.low_states, model, bases, parts, potential, on=DEVICE)
             for bases, parts in zip(self.bases, fixed, strict=True)
         ]
-        filling = task("fermi_level", scf.fill, model, zone, smearing, *solved)
+        energies = task("levels", scf.joined_energies, *solved)
+        filling = task("fermi_level", scf.fill, model, zone, smearing, energies)
         matrices = [
             task("occupy", scf.occupy, model, zone, bases, states, filling, rows.start, on=DEVICE)
             for bases, states, rows in zip(self.bases, solved, self.batches, strict=True)
         ]
-        return [task("density", _density, model, tree_sum("sum", matrices), self.core), filling]
+        return [
+            task("density", _density, model, tree_sum("sum", matrices), self.core),
+            energies,
+            filling,
+        ]
 
 
 def _zone(model: Model, mesh: Mesh) -> tuple[Mesh, Tetrahedra]:

@@ -16,7 +16,7 @@ from qsgw_dask.methods.levels import Levels
 from qsgw_dask.methods.problem import Problem
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.tasks import DEVICE, task
-from qsgw_dask.selfenergy.interpolation import Correction
+from qsgw_dask.selfenergy.correction import Correction
 
 
 @dataclass(eq=False)

@@ -81,7 +81,11 @@ class Monitor(Display):
         number = len(self._history)
         self._history, self._iteration_start = [*self._history, summary], time.monotonic()
         if summary["converged"] or number >= self._limit:
-            self._ending = "converged" if summary["converged"] else "finished, not converged"
+            self._ending = (
+                "converged"
+                if summary["converged"]
+                else "finished" + ", not converged" * (number > 0)
+            )
         found = results(summary, is_magnetic(self._history))
         parts = "".join(f"{name} {value}, " for name, value in found.items())
         self._text.notice(f"Iteration {number}: {parts}{sum(summary['seconds'].values()):.1f} s")

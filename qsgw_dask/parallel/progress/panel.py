@@ -44,7 +44,9 @@ def stored_panel(attributes: Mapping[str, Any], path: Path) -> str:
     facts = {"state": "no iteration is finished yet"}
     if history:
         state = "converged" if history[-1]["converged"] else "not converged"
-        facts = {"state": f"{state} after iteration {len(history) - 1}"}
+        facts = {
+            "state": f"{state} after iteration {len(history) - 1}" if history[1:] else "DFT only"
+        }
         facts |= results(history[-1], is_magnetic(history))
     facts |= {
         "start": settings["xc"].upper(),

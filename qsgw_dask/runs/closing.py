@@ -1,0 +1,25 @@
+"""What a command finds out about its last iteration: the true gap, and an error."""
+
+from typing import Any
+
+from qsgw_dask.analysis.band_structure import Edge
+from qsgw_dask.methods.qsgw import Iteration
+from qsgw_dask.parallel.graphs.between import between_graph
+from qsgw_dask.parallel.solver import Solver
+
+
+def closing_summary(solver: Solver, iteration: Iteration) -> dict[str, Any]:
+    correction = None if iteration.update is None else iteration.update.correction
+    with solver.runner.stage("edges"):
+        edges, *errors = solver.runner.compute(between_graph(solver, iteration.density, correction))
+    gap, places = gap_and_edges(edges)
+    return {
+        "fundamental_gap": gap,
+        "edges": places,
+        "interpolation_error": max(errors, default=None),
+    }
+
+
+def gap_and_edges(edges: tuple[Edge, Edge] | None) -> tuple[float, list[dict[str, Any]]]:
+    places = [{"kpoint": each.kpoint.tolist(), "label": each.label} for each in edges or ()]
+    return 0.0 if edges is None else edges[1].energy - edges[0].energy, places

@@ -1,0 +1,54 @@
+"""The summary of a run that its record alone gives, in eV and as plain data."""
+
+from typing import Any
+
+from msgspec import UnsetType
+
+from qsgw_dask.analysis.statement import method_name, warnings
+from qsgw_dask.io.store.record import Record, Summary
+from qsgw_dask.units import HARTREE
+
+
+def recorded_report(record: Record, iteration: int = -1) -> dict[str, Any]:
+    """Before the start is finished, results are None."""
+    history, settings = record.history, record.settings
+    chosen = _results(history[iteration]) if history else dict.fromkeys(_RESULTS)
+    corrected = bool(history) and iteration % len(history) > 0
+    moments_ia = [each.site_moments for each in history if each.site_moments]
+    mesh_moment = history[iteration].mesh_moment if corrected else None
+    return {
+        "formula": record.structure.formula,
+        "method": method_name(settings["xc"], settings["fraction"] * corrected),
+        "warm_start": len(history) > 1 and history[1].change is None,
+        "converged": bool(history) and history[-1].converged,
+        "iterations": max(len(history) - 1, 0),
+        **chosen,
+        "warnings": warnings(
+            chosen["interpolation_error"], moments_ia, chosen["moment"], mesh_moment
+        ),
+        "settings": settings,
+        "history": [
+            {
+                "iteration": number,
+                "gap": entry.gap * HARTREE,
+                "moment": entry.moment,
+                "change": _in_ev(entry.change),
+                "seconds": sum(entry.seconds.values()),
+                "site_moment": max(map(abs, entry.site_moments), default=None),
+            }
+            for number, entry in enumerate(history)
+        ],
+    }
+
+
+_RESULTS = "gap", "fundamental_gap", "edges", "moment", "site_moments", "interpolation_error"
+
+
+def _results(entry: Summary) -> dict[str, Any]:
+    gaps = _in_ev(entry.gap), _in_ev(entry.fundamental_gap), entry.edges
+    values = *gaps, entry.moment, entry.site_moments, _in_ev(entry.interpolation_error)
+    return dict(zip(_RESULTS, values, strict=True))
+
+
+def _in_ev(energy: float | UnsetType | None) -> float | None:
+    return energy * HARTREE if isinstance(energy, float) else None

@@ -1,0 +1,113 @@
+"""ΔVxc on the Σ mesh, as a constant and a matrix between the atom-centred orbitals.
+
+Above an energy window ΔVxc is the constant. The rest is taken between orbitals that are filtered
+to the window. It returns to the states of a k by a pseudo-inverse of their overlaps with the
+orbitals. So the orbitals need not span the states, only tell them apart, and what only the APWs
+express is kept.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qsgw_dask.crystal.mesh import Mesh
+from qsgw_dask.crystal.symmetry import Operation, little_group
+from qsgw_dask.device.backend import placed, to_device, to_host
+from qsgw_dask.dft.basis import Basis
+from qsgw_dask.dft.model import Model
+
+_TAPER_START = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """ΔVxc on the irreducible points of a mesh: a constant, and the rest between orbitals.
+
+    A Hamiltonian without one, such as that of the start, has None in its place.
+    """
+
+    mesh: Mesh
+    constant_s: np.ndarray
+    matrix_skcc: np.ndarray
+
+    def __rmul__(self, factor: float) -> "Correction":
+        return Correction(self.mesh, factor * self.constant_s, factor * self.matrix_skcc)
+
+    def __sub__(self, other: "Correction | None") -> "Correction":
+        return self if other is None else self.with_vector(self.vector() - other.vector())
+
+    def vector(self) -> np.ndarray:
+        return np.append(self.constant_s, self.matrix_skcc.ravel().view(float))
+
+    def with_vector(self, vector: np.ndarray) -> "Correction":
+        constant_s, rest = np.split(vector, [len(self.constant_s)])
+        return Correction(self.mesh, constant_s, rest.view(complex).reshape(self.matrix_skcc.shape))
+
+
+class OrbitalMatrices(NamedTuple):
+    """ΔVxc and the identity at one k and spin: between orbitals, and over the window's edge."""
+
+    difference_cc: np.ndarray
+    identity_cc: np.ndarray
+    edge_difference: float
+    edge_identity: float
+
+
+def window(model: Model, basis: Basis) -> np.ndarray:
+    """The filter on each basis function: one at low energies, falling smoothly to zero."""
+    height_b = (basis.energy_b - model.fermi) / model.cell.cutoffs.window
+    taper_b = np.clip((height_b - _TAPER_START) / (1 - _TAPER_START), 0, 1)
+    return (1 + np.cos(np.pi * taper_b)) / 2
+
+
+def window_size(model: Model, basis: Basis) -> int:
+    """The number of states that need a self-energy: the paper's n_qp."""
+    return int(np.count_nonzero(window(model, basis) > 1e-3))
+
+
+def to_orbitals(
+    model: Model, basis: Basis, vectors_bn: np.ndarray, difference_nn: np.ndarray
+) -> OrbitalMatrices:
+    given = window(model, basis), vectors_bn, difference_nn
+    window_b, vectors_bn, difference_nn = (to_device(each, basis.device) for each in given)
+    overlap_cn = (placed(basis.overlap_cb, basis.device) * window_b) @ vectors_bn
+    edge_nn = (vectors_bn.conj().T * window_b * (1 - window_b) ** 2) @ vectors_bn
+    return OrbitalMatrices(
+        to_host(overlap_cn @ difference_nn @ overlap_cn.conj().T),
+        to_host(overlap_cn @ overlap_cn.conj().T),
+        complex((edge_nn.conj() * difference_nn).sum()).real,
+        complex(edge_nn.trace()).real,
+    )
+
+
+def make_correction(mesh: Mesh, points_ks: Sequence[Sequence[OrbitalMatrices]]) -> Correction:
+    difference_skcc, identity_skcc, value_sk, weight_sk = (
+        np.array([[spin[part] for spin in point] for point in points_ks]).swapaxes(0, 1)
+        for part in range(len(OrbitalMatrices._fields))
+    )
+    constant_s = value_sk @ mesh.weights_k / np.maximum(weight_sk @ mesh.weights_k, 1e-12)
+    rest_skcc = difference_skcc - constant_s[:, None, None, None] * identity_skcc
+    return Correction(mesh, constant_s, rest_skcc)
+
+
+def symmetrised(model: Model, correction: Correction) -> Correction:
+    """The mean over each little group. Single precision splits multiplets by some μeV, which is
+    as much as a band moves over the step of an effective mass."""
+    mesh, matrix_skcc = correction.mesh, np.zeros_like(correction.matrix_skcc)
+    for spin, k in np.ndindex(matrix_skcc.shape[:2]):
+        kpoint, matrix_cc = mesh.kpoints_kx[k], correction.matrix_skcc[spin, k]
+        group = little_group(mesh.operations, kpoint)
+        for operation in group:
+            matrix_skcc[spin, k] += turned(model, matrix_cc, kpoint, operation) / len(group)
+    return replace(correction, matrix_skcc=matrix_skcc)
+
+
+def turned(
+    model: Model, matrix_cc: np.ndarray, kpoint: np.ndarray, operation: Operation
+) -> np.ndarray:
+    """A Hermitian matrix between the orbitals, at the image of `kpoint`."""
+    half_cc = model.orbitals.rotate(matrix_cc, kpoint=kpoint, operation=operation).T
+    half_cc = half_cc if operation.reverses_time else half_cc.conj()
+    return model.orbitals.rotate(half_cc, kpoint=kpoint, operation=operation)
