@@ -28,7 +28,9 @@ def silicon(tmp_path_factory):
 def test_the_headline_is_the_gap_between_the_true_edges(silicon, capsys):
     """The conduction band of silicon is lowest at 0.85 of the way to X, off every small mesh."""
     report, line = silicon.report(), silicon.bands("G X", points=100, orbitals=None)
-    assert report["fundamental_gap"] == pytest.approx(line.energy[0, :, 4].min().item(), abs=2 * MEV)
+    assert report["fundamental_gap"] == pytest.approx(
+        line.energy[0, :, 4].min().item(), abs=2 * MEV
+    )
     assert report["fundamental_gap"] < report["gap"] - 0.1
     assert f"gap {report['fundamental_gap']:.3f} eV from Γ to (" in closing_line(
         capsys, silicon.path
@@ -86,3 +88,12 @@ def test_nickel_keeps_its_moment_on_a_coarse_mesh_and_says_that_the_mesh_is_coar
 def test_an_f_shell_that_the_anions_empty_is_not_open(formula, is_open):
     notices = load_input(bulk(formula, "fluorite", a=5.4), {})[2]
     assert any("open f shell" in each for each in notices) == is_open
+
+
+def test_a_failed_search_for_the_edges_costs_no_iteration(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("qsgw_dask.analysis.band_structure.band_minimum", lambda *_: 1 / 0)
+    run = small_run(boron_nitride(), tmp_path, iterations=0)
+    assert "Warning: stage 'edges' failed" in capsys.readouterr().err
+    assert closing_line(capsys, run.path).endswith(
+        f"{shared_run(0).gap:.3f} eV on the density mesh"
+    )

@@ -18,6 +18,7 @@ from qsgw_dask import InputError, open_run
 from qsgw_dask.io.inputs import load_input
 from qsgw_dask.io.store.record import read_record
 from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.problem import make_problem
 from qsgw_dask.settings import make_settings
 from qsgw_dask.settings.cutoffs import _RANGES, PRESETS, Cutoffs
 
@@ -65,3 +66,9 @@ def test_a_cut_off_reaches_the_run_and_is_part_of_its_physics(tmp_path):
 def test_the_value_of_the_preset_is_no_other_physics(tmp_path):
     store, same = copy_of(shared_run(0), tmp_path), {"lmax": PRESETS["fast"].lmax}
     assert small_run(boron_nitride(), store, iterations=0, numerics=same).gap == shared_run(0).gap
+
+
+def test_the_box_holds_the_products_of_any_cut_off():
+    given = {"numerics": {"plane_rk": 5, "product_k": 6}}
+    cell = make_problem(*load_input(boron_nitride(), given)[:2]).cell
+    assert cell.box_cutoff > cell.grid.cutoff + cell.product_cutoff > 3 * cell.product_cutoff

@@ -62,10 +62,12 @@ def main(atoms: str, device: str, folder: str, small: str = "") -> None:
 
     first, *later = (sum(each["seconds"].values()) for each in history)
     once = history[1]["seconds"]["coulomb"]
-    each = (sum(later) - once) / len(later)
+    edges = history[-1]["seconds"]["edges"]
+    each = (sum(later) - once - edges) / len(later)
     line = (
         f"{whole:.0f} s in all: start {first:.1f}, bases of v and W {once:.1f},"
-        f" {len(later)} × {each:.1f} an iteration; first gap {HARTREE * history[1]['gap']:.4f} eV"
+        f" {len(later)} × {each:.1f} an iteration, edges {edges:.1f};"
+        f" first gap {HARTREE * history[1]['gap']:.4f} eV"
     )
     if history[-1]["converged"]:
         line += f", converged {HARTREE * history[-1]['gap']:.4f}"

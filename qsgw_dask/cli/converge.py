@@ -33,6 +33,7 @@ def _converge(
     input: str, out: str | None, meshes: int, spin_orbit: bool, as_json: bool, **options: Any
 ) -> int:
     from qsgw_dask.analysis.extrapolation import extrapolate
+    from qsgw_dask.analysis.pictures.caption import captioned
     from qsgw_dask.analysis.pictures.extrapolation import draw_extrapolation
     from qsgw_dask.methods.qsgw import StoppingRule
     from qsgw_dask.runs.series import run_series
@@ -55,6 +56,8 @@ def _converge(
         **extrapolate(rows, StoppingRule.tolerance * HARTREE),
         "runs": rows,
     }
-    write_picture(folder / "gap.png", partial(draw_extrapolation, result=result))
+    text = f"{report['method']}{' + SO' * spin_orbit} from {report['settings']['xc'].upper()}"
+    draw = partial(draw_extrapolation, result=result)
+    write_picture(folder / "gap.png", captioned(draw, f"{text}, each run warm from the one before"))
     print(json.dumps(result, indent=2) if as_json else extrapolation_text(result))
     return DONE

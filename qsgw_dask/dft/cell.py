@@ -121,7 +121,7 @@ def make_cell(
     plane, apw, product, fields = (
         division.wave_cutoffs if division else _wave_cutoffs(species_a, cutoffs)
     )
-    box = (division.box_cutoff if division else None) or max(fields, product) + 2 * plane
+    box = (division.box_cutoff if division else None) or fields + 2 * max(plane, product)
     grid = make_grid(crystal, np.array([each.radius for each in species_a]), fields, box)
     waves, spin = (plane, apw, product, box), spin or Spin.for_moments(crystal.moments_a)
     cell = Cell(crystal, cutoffs, functional, operations, species_a, grid, *waves, spin)
@@ -135,7 +135,8 @@ def _wave_cutoffs(species_a: Sequence[Species], cutoffs: Cutoffs) -> tuple[float
     # Smaller spheres leave more of each state to the plane waves; hydrogen has little to leave.
     smallest = min(each.radius / min(1.0, _hardness(each) * each.radius) for each in species_a)
     scale = _TYPICAL_RADIUS / smallest
-    return plane, cutoffs.apw_k * scale**0.5, cutoffs.product_k * scale, 2.7 * plane
+    product = cutoffs.product_k * scale
+    return plane, cutoffs.apw_k * scale**0.5, product, 2.7 * max(plane, product)
 
 
 def _hardness(species: Species) -> float:

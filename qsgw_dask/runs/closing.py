@@ -3,15 +3,22 @@
 from typing import Any
 
 from qsgw_dask.analysis.band_structure import Edge
+from qsgw_dask.errors import CalculationError
 from qsgw_dask.methods.qsgw import Iteration
 from qsgw_dask.parallel.graphs.between import between_graph
 from qsgw_dask.parallel.solver import Solver
 
 
 def closing_summary(solver: Solver, iteration: Iteration) -> dict[str, Any]:
+    """A failure here must not cost the run its last iteration."""
     correction = None if iteration.update is None else iteration.update.correction
-    with solver.runner.stage("edges"):
-        edges, *errors = solver.runner.compute(between_graph(solver, iteration.density, correction))
+    try:
+        with solver.runner.stage("edges"):
+            graph = between_graph(solver, iteration.density, correction)
+            edges, *errors = solver.runner.compute(graph)
+    except CalculationError as error:
+        solver.runner.notice(f"Warning: {error}; the gap is that on the density mesh")
+        return {"fundamental_gap": None}
     gap, places = gap_and_edges(edges)
     return {
         "fundamental_gap": gap,

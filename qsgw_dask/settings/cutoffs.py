@@ -83,7 +83,7 @@ _RANGES = {
     "lmax": between(3, 12),
     "window": between(0.5, 5.0),
     "product_k": between(1.5, 6.0),
-    "product_lmax": between(2, 12),
+    "product_lmax": between(2, 8),  # as far as the Coulomb matrix has multipoles
     "pair_lmax": between(3, 12),
     "product_tolerance": between(1e-7, 1e-1),
     "mode_tolerance": between(1e-6, 1e-1),
