@@ -79,7 +79,7 @@ class Run:
         """What `qsgw report --json` prints. Before the start is finished, results are None.
 
         The arguments apply to the gaps and moments; `history` is always that of the cycle itself.
-        While a command is on its way, or was interrupted, `fundamental_gap` is None too.
+        `fundamental_gap` is None too until a command has ended with its search for the edges.
         """
         record = read_record(self._store)
         if not record.history and iteration == -1:

@@ -163,7 +163,7 @@ def test_toml_input_runs_with_results_and_progress_on_their_own_streams(folder, 
     report = json.loads(capsys.readouterr().out)
     assert report["iterations"] == 0
     assert report["gap"] == pytest.approx(shared_run(1).dataset.gap[0].item(), abs=MEV)
-    assert output.endswith(f"gap {report['gap']:.3f} eV\n")
+    assert f"; gap {report['fundamental_gap']:.3f} eV from Γ" in output.splitlines()[-1]
     for progress in ("Space group F-43m", "Iteration 0"):
         assert progress in errors
         assert progress not in output

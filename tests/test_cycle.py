@@ -123,7 +123,8 @@ def test_own_cluster_listens_on_loopback_only_and_prints_its_dashboard(killed):
 
 
 def test_progress_names_each_stage_and_each_gap_and_change(killed):
-    for stage in shared_run(1).dataset.stage.values:
+    # Only a command that reaches its end has the stage "edges".
+    for stage in set(shared_run(1).dataset.stage.values) - {"edges"}:
         assert re.search(rf"^ +{stage} +[\d.]+ s$", killed.log, re.MULTILINE)
     gap, change = re.search(r"Iteration 1: gap (\S+) eV, change (\S+) meV", killed.log).groups()
     assert float(gap) == pytest.approx(shared_run(1).gap, abs=MEV)

@@ -48,7 +48,7 @@ def test_page_keeps_each_run_of_an_outside_scheduler(tmp_path, capsys, prefix):
             settings = SMALL | {"iterations": 0, "scheduler": client.scheduler.address}
             run = qsgw_dask.run(boron_nitride(), tmp_path / name, **settings)
         page = fetch(printed_address(capsys))
-    assert page.count("finished, not converged") == 2
+    assert page.count("finished") == 2 and "not converged" not in page
     assert page.index("second.zarr") < page.index(html.escape(STORE))
     assert f"{run.gap:.3f} eV" in page
     assert page.count('href="qsgw"') == 1

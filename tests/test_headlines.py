@@ -22,7 +22,7 @@ def closing_line(capsys, *arguments):
 
 @pytest.fixture(scope="module")
 def silicon(tmp_path_factory):
-    return small_run(bulk("Si", a=5.431), tmp_path_factory.mktemp("Si"), iterations=0)
+    return small_run(bulk("Si", a=5.431), tmp_path_factory.mktemp("Si"), iterations=0, edges=True)
 
 
 def test_the_headline_is_the_gap_between_the_true_edges(silicon, capsys):
@@ -32,7 +32,7 @@ def test_the_headline_is_the_gap_between_the_true_edges(silicon, capsys):
         line.energy[0, :, 4].min().item(), abs=2 * MEV
     )
     assert report["fundamental_gap"] < report["gap"] - 0.1
-    assert f"gap {report['fundamental_gap']:.3f} eV from Γ to (" in closing_line(
+    assert f"gap {report['fundamental_gap']:.3f} eV from Γ to 0.85 Γ→X" in closing_line(
         capsys, silicon.path
     )
 
@@ -46,7 +46,7 @@ def test_plain_dft_is_not_called_unconverged(silicon, capsys):
 def test_a_run_of_the_first_release_gets_its_fundamental_gap(tmp_path):
     shutil.unpack_archive(Path(__file__).parent / "data/format-1.zip", tmp_path)
     found = qsgw_dask.open_run(tmp_path).report()["fundamental_gap"]
-    assert found == pytest.approx(shared_run(1).report()["fundamental_gap"], abs=MEV)
+    assert found == pytest.approx(shared_run(1).band_edges().gap.item(), abs=MEV)
 
 
 def test_the_closing_line_and_each_picture_say_what_was_computed(tmp_path, capsys, monkeypatch):
@@ -92,7 +92,7 @@ def test_an_f_shell_that_the_anions_empty_is_not_open(formula, is_open):
 
 def test_a_failed_search_for_the_edges_costs_no_iteration(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("qsgw_dask.analysis.band_structure.band_minimum", lambda *_: 1 / 0)
-    run = small_run(boron_nitride(), tmp_path, iterations=0)
+    run = small_run(boron_nitride(), tmp_path, iterations=0, edges=True)
     assert "Warning: stage 'edges' failed" in capsys.readouterr().err
     assert closing_line(capsys, run.path).endswith(
         f"{shared_run(0).gap:.3f} eV on the density mesh"

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from dask.callbacks import Callback
-from workflow_runs import run_with_blocks, shared_run
+from workflow_runs import run_with_blocks, shared_run, slow
 
 from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.io.store.iterations import read_hamiltonian
@@ -79,7 +79,7 @@ def check_bounds(measured, job, true_sizes, blocks):
     return {kind: planned[kind] / measured[kind] for kind in planned if kind in measured}
 
 
-@pytest.mark.parametrize("block_sizes", [{}, SMALL_BLOCKS], ids=["whole", "small"])
+@pytest.mark.parametrize("block_sizes", [{}, slow(SMALL_BLOCKS)], ids=["whole", "small"])
 def test_the_cycle_stays_within_its_plan_and_near_it(tmp_path, block_sizes):
     with measured_peaks() as measured:
         job, store = run_with_blocks(folder=tmp_path, sizes=block_sizes, **GALLIUM_NITRIDE)
@@ -105,6 +105,7 @@ def start(tmp_path_factory):
     return job.problem.on_mesh((1, 1, 1)), read_hamiltonian(store, job.problem, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("result", ["optics", "lifetimes"])
 def test_a_result_is_planned_for_the_tasks_that_it_has(start, tmp_path, result):
     problem, hamiltonian = start

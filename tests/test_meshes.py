@@ -66,7 +66,7 @@ def test_skewed_vectors_cost_no_more(times):
 
 def test_skewed_vectors_give_the_same_result(tmp_path):
     plain, other = (
-        small_run(skewed(boron_nitride(), times), tmp_path / str(times), xc="pbe")
+        small_run(skewed(boron_nitride(), times), tmp_path / str(times), xc="pbe", edges=True)
         for times in (0, 3)
     )
     np.testing.assert_allclose(other.dataset.gap, plain.dataset.gap, atol=2 * MEV)

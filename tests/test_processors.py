@@ -23,7 +23,7 @@ from qsgw_dask.methods import static_sigma
 from qsgw_dask.methods.problem import make_problem
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SETTINGS = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (4, 4, 4)}
+SETTINGS = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (4, 4, 4), "edges": False}
 
 
 CRYSTALS = {

@@ -36,7 +36,7 @@ def run(tmp_path_factory):
             if key not in finished:
                 source = min(EXAMPLES.glob(f"{name}.*"))
                 out = tmp_path_factory.mktemp(name) / "run.zarr"
-                finished[key] = qsgw_dask.run(source, out, client=client, **settings)
+                finished[key] = qsgw_dask.run(source, out, client=client, edges=False, **settings)
             return finished[key]
 
         yield run

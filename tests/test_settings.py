@@ -30,6 +30,7 @@ BAD_VALUES = {
     "keep_cell": [[]],
     "structure_index": [0.5],
     "keep": ["sigma", ["z", 1]],
+    "edges": ["no"],
     "overwrite": ["false"],
     "warm_start": ["", 1],
     "workers": [0, 2.0],

@@ -19,7 +19,9 @@ CRYSTALS = {
 def test_the_gap_is_that_on_the_mesh(tmp_path, name, points):
     """Both edges are at Γ, and the valence band stays about as narrow as in the LDA."""
     meshes = {"kmesh": (points,) * 3, "density_kmesh": (2 * points,) * 3}
-    run = small_run(CRYSTALS[name], tmp_path, accuracy="standard", iterations=2, **meshes)
+    run = small_run(
+        CRYSTALS[name], tmp_path, accuracy="standard", iterations=2, edges=True, **meshes
+    )
     levels_n = run.dataset.energy[-1, 0, 0].values - run.dataset.fermi_energy[-1].item()
     full = np.count_nonzero(levels_n < 1)
     assert run.report()["fundamental_gap"] == pytest.approx(np.diff(levels_n)[full - 1], abs=0.1)
@@ -27,8 +29,15 @@ def test_the_gap_is_that_on_the_mesh(tmp_path, name, points):
     assert np.ptp(bands.energy.values) < 1.5 * np.ptp(bands.start_energy.values)
 
 
+def test_a_mesh_of_one_point_is_warned_of(tmp_path, capsys):
+    run = small_run(bulk("Si", a=5.431), tmp_path, kmesh=(1, 1, 1))
+    [warning] = run.report()["warnings"]
+    assert "bands may be off by about" in warning and warning in capsys.readouterr().err
+
+
+@pytest.mark.slow
 def test_the_error_of_the_interpolation_is_estimated_and_warned_of(tmp_path, capsys):
-    """Γ alone leaves the levels at X and L to the interpolation, and 2×2×2 has them."""
+    """Γ alone leaves the levels at X and L to the interpolation, and 4×4×4 has them."""
     alone = small_run(bulk("Si", a=5.431), tmp_path / "alone", kmesh=(1, 1, 1))
     assert "bands may be off by about" in capsys.readouterr().err
     finer = small_run(bulk("Si", a=5.431), tmp_path / "finer", kmesh=(4, 4, 4))

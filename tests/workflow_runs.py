@@ -27,8 +27,8 @@ from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.runs.cycle import cycle
 
 MEV = 1e-3
-SMALL = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (2, 2, 2)}
-SMALL_OPTIONS = ["--accuracy", "fast", "--kmesh", *"222", "--density-kmesh", *"222"]
+SMALL = {"accuracy": "fast", "kmesh": (2, 2, 2), "density_kmesh": (2, 2, 2), "edges": False}
+SMALL_OPTIONS = ["--accuracy", "fast", "--kmesh", *"222", "--density-kmesh", *"222", "--no-edges"]
 _FOLDER = tempfile.TemporaryDirectory(prefix="qsgw-workflow-")
 
 

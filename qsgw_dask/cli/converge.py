@@ -47,7 +47,8 @@ def _converge(
         if not report["converged"]:
             print(f"qsgw: {run.path} is not converged; --iterations goes on", file=sys.stderr)
             return NOT_CONVERGED
-        if not (gap := run.report(spin_orbit=spin_orbit)["fundamental_gap"]):
+        known = None if spin_orbit else report["fundamental_gap"]
+        if not (gap := known or run.band_edges(spin_orbit=spin_orbit).gap.item()):
             raise InputError(f"{run.path} has no gap to extrapolate")
         row = {name: report["settings"][name] for name in ("kmesh", "accuracy")}
         rows.append(row | {"iterations": report["iterations"], "gap": gap, "store": str(run.path)})

@@ -51,6 +51,7 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
     add("--structure-index", type=int, metavar="I", help="which structure of the file, from 0")
     add = parser.add_argument_group("store and resources").add_argument
     add("--keep", nargs="+", metavar="z|pi|w", help="leave these arrays in the store")
+    add("--edges", action=argparse.BooleanOptionalAction, help="end with a search for the true gap")
     add("--overwrite", **switch, help="replace the run in the store")
     add("--warm-start", metavar="RUN.zarr", help="take the first ΔVxc from this run of the crystal")
     add_resources(add)

@@ -9,17 +9,17 @@ from qsgw_dask.parallel.graphs.between import between_graph
 from qsgw_dask.parallel.solver import Solver
 
 
-def closing_summary(solver: Solver, iteration: Iteration) -> dict[str, Any]:
+def closing_summary(solver: Solver, iteration: Iteration, search: bool) -> dict[str, Any]:
     """A failure here must not cost the run its last iteration."""
     correction = None if iteration.update is None else iteration.update.correction
     try:
         with solver.runner.stage("edges"):
-            graph = between_graph(solver, iteration.density, correction)
+            graph = between_graph(solver, iteration.density, correction, search)
             edges, *errors = solver.runner.compute(graph)
     except CalculationError as error:
         solver.runner.notice(f"Warning: {error}; the gap is that on the density mesh")
         return {"fundamental_gap": None}
-    gap, places = gap_and_edges(edges)
+    gap, places = gap_and_edges(edges) if search else (None, [])
     return {
         "fundamental_gap": gap,
         "edges": places,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,19 +37,24 @@ def cycle(
     blocks: Blocks,
     rule: StoppingRule,
     source: Source | None = None,
+    edges: bool = False,
 ) -> Iterator[dict[str, Any]]:
-    """The summary of each new iteration. With a `source`, the first update is its ΔVxc."""
+    """The summary of each new iteration.
+
+    With a `source`, the first update is its ΔVxc. With `edges`, the last one gets the true gap.
+    """
     problem = job.problem
     assert isinstance(problem, CycleProblem)
     solver = Solver(runner, job, blocks, reference := read_reference(store, problem.cell))
     if reference is None:
         save_reference(store, solver.reference)
+    record = partial(_record, store, solver, rule, edges)
 
     if store.history:
         states = stored_states(store, solver, 0)
     else:
         density, states = solver.self_consistent(solver.reference.density, None)
-        yield _record(store, solver, rule, Iteration(density, states.levels))
+        yield record(Iteration(density, states.levels))
     if is_finished(store, rule):
         return
     label_products(store, solver)
@@ -58,7 +64,7 @@ def cycle(
     elif source is not None:
         update = borrowed_update(solver, problem, source)
         density, states = solver.self_consistent(states.density, update.correction)
-        yield _record(store, solver, rule, Iteration(density, states.levels, update))
+        yield record(Iteration(density, states.levels, update))
 
     def gw_step(states: HeldStates, number: int) -> ParallelStep:
         # Z and the averaged χ0 are written only on the way, so keeping them means a fresh step.
@@ -75,18 +81,17 @@ def cycle(
         iterations = qsgw(solver, gw_step, states, first, problem.method.fraction, mixer, rule)
         # The workers hold these states for as long as anything here does.
         del states, mixer
-        yield from (_record(store, solver, rule, each) for each in iterations)
+        yield from map(record, iterations)
     store.prune_arrays(finished=True)
 
 
 def _record(
-    store: RunStore, solver: Solver, rule: StoppingRule, iteration: Iteration
+    store: RunStore, solver: Solver, rule: StoppingRule, edges: bool, iteration: Iteration
 ) -> dict[str, Any]:
     found, levels, update, change = iteration
     count_s = levels.occupation_skn.sum(axis=2) @ solver.job.problem.mesh.weights_k
     last = rule.is_met(len(store.history), change)
-    # The search for the edges costs as much as a density loop, so only the last iteration has it.
-    summary = closing_summary(solver, iteration) if last else {"fundamental_gap": None}
+    summary = closing_summary(solver, iteration, edges) if last else {"fundamental_gap": None}
     summary |= {
         "gap": found.filling.gap,
         "fermi": found.filling.fermi,

@@ -81,7 +81,7 @@ def gpu_errors(gpu: Gpu, reference: xarray.Dataset) -> dict[str, float]:
 
 def _trial(client: Client, device: str, precision: str) -> xarray.Dataset:
     crystal = bulk("BN", "zincblende", a=3.615)
-    options = _TRIAL | {"device": device, "precision": precision}
+    options = _TRIAL | {"device": device, "precision": precision, "edges": False}
     with tempfile.TemporaryDirectory(prefix="qsgw-doctor-") as folder:
         with redirect_stderr(io.StringIO()):
             path, _ = run_cycle(crystal, Path(folder) / "BN.zarr", client, options)

@@ -88,7 +88,9 @@ def run_cycle(
             for notice in (*notices, *_overview(problem, store)):
                 monitor.notice(notice)
             stack.enter_context(monitor.on_dashboard(connected))
-            for summary in cycle(store, Runner(connected, monitor), job, blocks, rule, start):
+            for summary in cycle(
+                store, Runner(connected, monitor), job, blocks, rule, start, settings.edges
+            ):
                 monitor.finish_iteration(summary)
         elif report is not None:
             notify("There is nothing left to run, so no performance report is written")

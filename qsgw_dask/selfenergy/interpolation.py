@@ -25,7 +25,7 @@ from qsgw_dask.device.backend import (
 from qsgw_dask.dft.basis import Basis, local_hamiltonian, make_basis
 from qsgw_dask.dft.model import Model, Operator
 from qsgw_dask.selfenergy.correction import Correction, turned, window
-from qsgw_dask.selfenergy.profile import Profile, Sample, needed_profile
+from qsgw_dask.selfenergy.profile import Profile, Sample, needed_profile, useful_share
 
 # Directions in which the filtered orbitals have less norm than this fade into the constant.
 _LEAST_NORM = 0.005
@@ -84,10 +84,6 @@ def to_lattice(
     """
     crystal, orbitals, mesh = model.cell.crystal, model.orbitals, correction.mesh
     samples_k = samples_k or [mesh_sample(model, make_basis(model, k)) for k in mesh.kpoints_kx]
-    matrix_skcc, electrons = correction.matrix_skcc, model.cell.electrons
-    if profile := profile or needed_profile(samples_k, mesh.weights_k, matrix_skcc, electrons):
-        known = [_between(x.filtered_cb, profile(x.height_b)) for x in samples_k]
-        matrix_skcc = matrix_skcc - np.stack(known, axis=1)
     cells_jx = mesh_steps(mesh.shape)
     transform_jj = np.exp(-2j * np.pi * cells_jx @ mesh.points_jx.T) / len(mesh)
 
@@ -105,11 +101,27 @@ def to_lattice(
     images_pix, weight_pi = shortest_images(bond_px, np.diag(mesh.shape) @ crystal.lattice)
     element_x, image_x = np.nonzero(weight_pi)
     shift_xx = images_pix[element_x, image_x] @ np.linalg.inv(crystal.lattice)
+    atom_c = np.repeat(np.arange(len(orbitals.atoms)), [len(each) for each in orbitals.atoms])
+
+    matrix_sjcc = np.array([transformed(each) for each in correction.matrix_skcc])
+    given = samples_k, mesh.weights_k, correction.matrix_skcc, model.cell.electrons
+    if fitted := profile or needed_profile(*given):
+        known_kscc = [_between(each.filtered_cb, fitted(each.height_b)) for each in samples_k]
+        known_sjcc = np.array([transformed(each) for each in np.stack(known_kscc, axis=1)])
+        length_jaa = (
+            np.linalg.norm(images_pix, axis=2).min(axis=1).reshape(-1, *offset_aax.shape[:2])
+        )
+        share = (
+            1.0
+            if profile
+            else useful_share(matrix_sjcc, known_sjcc, length_jaa[:, atom_c][..., atom_c])
+        )
+        matrix_sjcc, profile = matrix_sjcc - share * known_sjcc, fitted.scaled(share)
     return LatticeCorrection(
         correction.constant_s,
-        np.array([transformed(each) for each in matrix_skcc]),
+        matrix_sjcc,
         transformed([each.filtered_cb @ each.filtered_cb.conj().T for each in samples_k]),
-        np.repeat(np.arange(len(orbitals.atoms)), [len(each) for each in orbitals.atoms]),
+        atom_c,
         element_x,
         np.rint(shift_xx - offset_px[element_x]),
         weight_pi[element_x, image_x],

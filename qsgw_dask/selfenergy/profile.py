@@ -17,6 +17,7 @@ _HIGHEST_EDGE = 0.1  # above this, a gap between the levels of a coarse mesh is 
 # Steps so wide that they stay short-ranged, for the trend within the bands.
 _SMOOTH_CENTRES, _SMOOTH_WIDTH = np.linspace(-1.5, 0.7, 23), 0.16
 _RIDGE = 1e-3
+_USEFUL = 0.3, 0.7
 
 
 class Sample(NamedTuple):
@@ -41,6 +42,9 @@ class Profile:
         scaled_xb = (height_b - self.centre_x[:, None]) / (2 * self.width_x[:, None])
         return self.height_sx @ (1 - np.tanh(scaled_xb)) / 2
 
+    def scaled(self, factor: float) -> "Profile":
+        return replace(self, height_sx=factor * self.height_sx)
+
 
 def needed_profile(
     samples_k: Sequence[Sample], weights_k: np.ndarray, matrix_skcc: np.ndarray, electrons: float
@@ -50,10 +54,15 @@ def needed_profile(
     if full != round(full) or full > len(top_n):
         return None
     share = np.interp(bottom_n[round(full) - 1] - top_n[round(full) - 1], _FERMI_GAP, (0, 1))
-    if share == 0:
-        return None
-    profile = fit_profile(samples_k, weights_k, matrix_skcc)
-    return replace(profile, height_sx=share * profile.height_sx)
+    return fit_profile(samples_k, weights_k, matrix_skcc).scaled(float(share)) if share else None
+
+
+def useful_share(matrix_sjcc: np.ndarray, known_sjcc: np.ndarray, length_jcc: np.ndarray) -> float:
+    """One if the profile accounts for the matrix over long bonds, as it does for a true ΔVxc, and
+    zero if taking it out would add to what has to be interpolated."""
+    far_sjcc = known_sjcc * length_jcc**2
+    size = np.vdot(far_sjcc, known_sjcc)
+    return float(np.interp(np.vdot(far_sjcc, matrix_sjcc) / size, _USEFUL, (0, 1))) if size else 1.0
 
 
 def fit_profile(

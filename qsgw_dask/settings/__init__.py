@@ -26,6 +26,7 @@ class Settings:
     structure_index: int | None = None
     iterations: int | None = None
     keep: tuple[str, ...] = ()
+    edges: bool = True
     overwrite: bool = False
     warm_start: str | None = None
 
@@ -80,6 +81,7 @@ CHECKS: dict[str, Callable[[Any], Any]] = {
     "keep_cell": values.switch,
     "structure_index": values.whole(),
     "keep": lambda value: tuple(map(values.choice("z", "pi", "w"), values.items(value))),
+    "edges": values.switch,
     "overwrite": values.switch,
     "warm_start": values.path,
     "workers": values.whole(1),

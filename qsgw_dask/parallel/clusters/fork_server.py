@@ -6,6 +6,7 @@ Only the command line starts it: there is one for each process, and a script may
 import multiprocessing
 import os
 import sys
+from contextlib import suppress
 
 from qsgw_dask.parallel.interrupts import sheltered_thread
 
@@ -23,13 +24,14 @@ def start() -> None:
     # The server must find the same modules as this process, not those of the current folder.
     os.environ.update(PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))
     try:
-        with sheltered_thread() as thread:
+        # Its socket needs a short TMPDIR. Without the server, workers only start more slowly.
+        with sheltered_thread() as thread, suppress(OSError):
             thread.submit(forkserver.ensure_running).result()
+            _started = True
     finally:
         for name in ("PYTHONSAFEPATH", "PYTHONPATH"):
             del os.environ[name]
         os.environ.update(before)
-    _started = True
 
 
 def start_method() -> str:

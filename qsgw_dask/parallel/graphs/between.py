@@ -23,13 +23,13 @@ _PIECES = 8
 
 
 def between_graph(
-    solver: Solver, found: SelfConsistentDensity, correction: Correction | None
+    solver: Solver, found: SelfConsistentDensity, correction: Correction | None, search: bool
 ) -> list[Delayed]:
-    """The true band edges or None, and then the error of the interpolation at a few points."""
+    """The band edges, if a `search` finds any, and the interpolation's error at a few points."""
     given = solver.shared_job, solver.model, found.density, solver.on_lattice(correction)
     structure = task("bands", _band_structure, *given, on=DEVICE)
     edges, errors = constant("edges", None), []
-    if found.filling.gap:
+    if search and found.filling.gap:
         pieces = [task("bands", _piece, structure, x, on=DEVICE) for x in range(_PIECES)]
         samples = found.filling, found.energy_skn, task("bands", along_k, pieces, 1)
         both = (
