@@ -61,7 +61,7 @@ class TimedRun:
 
 
 def timed_run(store: Path, *arguments: object) -> TimedRun:
-    command = [*_COMMAND, "run", "-o", store, *arguments]
+    command = [*_COMMAND, "run", "-o", store, "--no-edges", *arguments]
     start, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)

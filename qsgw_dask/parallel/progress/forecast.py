@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from statistics import median
 from typing import Any
 
-# These stages run once after each start, so they say nothing about the next iteration.
-SET_UP_STAGES = ("basis", "coulomb")
+# These stages run once in a command, so they say nothing about the next iteration.
+SET_UP_STAGES = ("basis", "coulomb", "edges")
 _RECENT = 3
 
 
