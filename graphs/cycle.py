@@ -66,8 +66,8 @@ recorder = Recorder()
 with silicon(pairs=2, kpoints=1) as (job, blocks, store):
     list(cycle(store, recorder, job, blocks, StoppingRule(1)))
 
-order = list(recorder.graphs)
-lines = [line for each in recorder.graphs.items() for line in column(*each)]
+order = list(NOTES)
+lines = [line for stage in order for line in column(stage, recorder.graphs[stage])]
 lines += ["{ rank=same", *(f'"{stage}"' for stage in order), "}", "nodesep=0.3; ranksep=0.35"]
 lines += [edge(*pair, "penwidth=2, weight=9") for pair in pairwise(order)]
 lines += [
