@@ -31,8 +31,12 @@ def test_notebook_has_no_outputs_and_no_broken_link(name):
     assert [link for link in links if not (FOLDER / link).exists()] == []
 
 
-def executed(name, folder):
-    """What the notebook prints; each has a picture, and nothing on standard error."""
+def only_warns_of_its_mesh(text):
+    return all(re.fullmatch("Warning: .*; compare a finer kmesh", x) for x in text.splitlines())
+
+
+def executed(name, folder, coarse=False):
+    """What the notebook prints. Each has a picture; only a `coarse` one writes to stderr."""
     import nbclient
     import nbformat
 
@@ -40,7 +44,8 @@ def executed(name, folder):
     nbclient.execute(notebook, cwd=folder, timeout=PATIENCE)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
     assert any("image/png" in output.get("data", ()) for output in outputs)
-    assert [output.text for output in outputs if output.get("name") == "stderr"] == []
+    errors = "".join(output.text for output in outputs if output.get("name") == "stderr")
+    assert bool(errors) == coarse and only_warns_of_its_mesh(errors)
     return "".join(each.get("text") or each.data.get("text/plain", "") for each in outputs)
 
 
@@ -55,7 +60,7 @@ def test_silicon_notebook_opens_the_gap(tmp_path):
 
 @pytest.mark.notebook
 def test_iron_notebook_finds_the_moment_in_its_dos(tmp_path):
-    text = executed("iron", tmp_path)
+    text = executed("iron", tmp_path, coarse=True)
     moment = float(re.search(r"QSGW +(\S+) μB", text)[1])
     assert 1.8 < moment < 2.2
     assert float(re.search(r"included: (\S+) μB", text)[1]) == pytest.approx(moment, abs=0.2)
@@ -63,7 +68,7 @@ def test_iron_notebook_finds_the_moment_in_its_dos(tmp_path):
 
 @pytest.mark.notebook
 def test_cluster_notebook_resumes_on_a_scheduler(tmp_path):
-    assert "Σx+Σc" in executed("cluster", tmp_path)
+    assert "Σx+Σc" in executed("cluster", tmp_path, coarse=True)
     assert qsgw_dask.open_run(tmp_path / "Si-cluster.zarr").report()["iterations"] == 2
 
 
@@ -112,8 +117,8 @@ def kernel(tmp_path):
 
 def panels(outputs):
     """The states of a cell's one display."""
-    assert "".join(each["text"] for each in outputs if each["kind"] == "stream") == ""
-    shown = [each for each in outputs if each["kind"] != "error"]
+    assert only_warns_of_its_mesh("".join(x["text"] for x in outputs if x["kind"] == "stream"))
+    shown = [each for each in outputs if each["kind"] not in ("error", "stream")]
     assert [each["kind"] for each in shown] == (
         ["display_data"] + ["update_display_data"] * (len(shown) - 1)
     )
