@@ -105,7 +105,8 @@ def test_cupy_has_every_name_that_the_stand_in_has():
     ):
         members = vars(mine).items()
         public = {name for name, each in members if name[0] != "_" or inspect.isfunction(each)}
-        assert public <= set(dir(real))
+        # These two only time the freeing of an array, and no kernel can call on them.
+        assert public - {"__del__", "_free"} <= set(dir(real))
 
 
 def test_errors_are_of_the_kinds_that_a_stage_reports():
