@@ -8,11 +8,12 @@ The runs and pictures stay in RUNS, so the same command goes on where it was sto
 import argparse
 from pathlib import Path
 
-from validation import gaps, heusler, heusler_basis, sizes, superlattices
+from validation import gaps, heusler, heusler_basis, masses, sizes, superlattices
 from validation.runs import Folder
 
 _PARTS = {
     "gaps": gaps,
+    "masses": masses,
     "superlattices": superlattices,
     "heusler": heusler,
     "heusler-basis": heusler_basis,
