@@ -111,7 +111,7 @@ def print_stages(timed: TimedRun, rates: dict[str, float]) -> None:
     problem, attributes = stored_problem(store), store.attributes()
     counts = operation_counts(problem, Sizes(**attributes["sizes"]))
     own, double = rates[problem.numerics.precision], rates["double"]
-    steps = len(attributes["history"]) - 1
+    steps = sum(not each["draft"] for each in attributes["history"][1:])
     work = {
         "screening": steps * (counts["screening"] / own + counts["inversions"] / double),
         "self_energy": steps * counts["self_energy"] / own,

@@ -31,9 +31,10 @@ _SMALL = "--kmesh 1 1 1 --density-kmesh 1 1 1 --accuracy fast --iterations 1"
 
 
 def shares(store: RunStore, rates: dict[str, float]) -> str:
-    """Of the last GW step: its counted operations a second, and that as a share of the GEMM rate.
+    """Of the last full step: its counted operations a second, and that as a share of the GEMM rate.
     Each product counts against the rate of its own precision."""
-    attributes, seconds = store.attributes(), store.history[-1]["seconds"]
+    attributes = store.attributes()
+    seconds = [each for each in store.history if not each["draft"]][-1]["seconds"]
     counts = operation_counts(stored_problem(store), Sizes(**attributes["sizes"]))
     fast, exchange = rates["TF32" if attributes["tensor_cores"] else "single"], counts["exchange"]
     work = {

@@ -21,11 +21,13 @@ def history_text(report: dict[str, Any]) -> str:
     if not history:
         return f"{report['formula']}: {state(report)}"
     sites = ["largest in a sphere"] * any(entry["site_moment"] for entry in history)
-    rows = [("iteration", "gap (eV)", "moment (μB)", *sites, "change (meV)", "seconds")]
+    steps = ["GW step"] * any(entry["draft"] for entry in history)
+    rows = [("iteration", "gap (eV)", "moment (μB)", *sites, "change (meV)", "seconds", *steps)]
     for entry in history:
         change = "" if entry["change"] is None else f"{1000 * entry['change']:.1f}"
         found = entry["gap"], entry["moment"], *[entry["site_moment"] or ""] * len(sites)
-        rows.append((entry["iteration"], *found, change, f"{entry['seconds']:.1f}"))
+        step = ["draft" if entry["draft"] else "full" * bool(change)] * len(steps)
+        rows.append((entry["iteration"], *found, change, f"{entry['seconds']:.1f}", *step))
     lines = [_aligned(rows)]
     if (error := report["interpolation_error"]) is not None:
         lines.append(

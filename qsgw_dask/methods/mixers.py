@@ -1,7 +1,6 @@
 """The next ΔVxc of the cycle, from the earlier ones and their updates."""
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +17,19 @@ class Mixer(NamedTuple):
     """
 
     past: Anderson = Anderson(share=1.0, depth=5)
-    changes: tuple[float, ...] = ()
+    change: float = np.inf
+    rises: int = 0
 
     def record(self, given: Correction | None, result: Correction, change: float) -> "Mixer":
         vector = result.vector()
         past = self.past.record(np.zeros_like(vector) if given is None else given.vector(), vector)
-        return Mixer(past, (*self.changes, change))
+        return Mixer(past, change, self.rises + (change > self.change))
+
+    def shifted(self, shift: Correction) -> "Mixer":
+        """For a map that gives so much more than it did, which may well raise the change."""
+        vector = shift.vector()
+        residuals = tuple(each + vector for each in self.past.residuals)
+        return Mixer(replace(self.past, residuals=residuals), np.inf, self.rises)
 
     def propose(self, latest: Correction) -> Correction:
-        rises = sum(after > before for before, after in pairwise(self.changes))
-        return latest.with_vector(replace(self.past, share=max(0.3, 0.6**rises)).propose())
+        return latest.with_vector(replace(self.past, share=max(0.3, 0.6**self.rises)).propose())

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from qsgw_dask.methods.drafts import Drafts
 from qsgw_dask.methods.gw_step import Eigenstates, GWStep, Solver
 from qsgw_dask.methods.levels import Levels
 from qsgw_dask.methods.mixers import Mixer
@@ -24,11 +25,8 @@ class StoppingRule:
     limit: int = 25
     tolerance: float = 0.005 / HARTREE
 
-    def converged(self, change: float | None) -> bool:
-        return change is not None and change < self.tolerance
-
-    def is_met(self, iteration: int, change: float | None) -> bool:
-        return iteration >= self.limit or self.converged(change)
+    def is_met(self, iteration: int, converged: bool) -> bool:
+        return iteration >= self.limit or converged
 
 
 class Update(NamedTuple):
@@ -40,12 +38,14 @@ class Update(NamedTuple):
 
 
 class Iteration(NamedTuple):
-    """The start has no `update`, and only a GW step gives a `change`."""
+    """The start has no `update`, and only a GW step, or its `draft`, gives a `change`."""
 
     density: SelfConsistentDensity
     levels: Levels
     update: Update | None = None
     change: float | None = None
+    converged: bool = False
+    draft: bool = False
 
 
 def qsgw(
@@ -56,23 +56,38 @@ def qsgw(
     fraction: float,
     mixer: Mixer,
     rule: StoppingRule,
+    drafts: Drafts | None = None,
 ) -> Iterator[Iteration]:
     """The iterations that follow the one with these `states`, whose number is `first`."""
     for number in count(first):
         step = gw_step(states, number)
-        w = step.screened_interaction()
-        sigma = step.static_self_energy(w)
-        result = fraction * sigma.correction
+        frozen = drafts.frozen if drafts and drafts.go_on else None
+        if frozen:
+            correction, diagonal_xskn = frozen.completed(step.draft())
+        else:
+            w = step.screened_interaction()
+            sigma = step.static_self_energy(w)
+            correction, diagonal_xskn = sigma.correction, sigma.diagonal_xskn
+        result = fraction * correction
 
         # Convergence is judged before mixing, so that small steps cannot fake it.
         change = step.largest_shift(result - states.correction)
+        converged = change < rule.tolerance
+        if drafts and frozen:
+            drafts = drafts.after_draft(change)
+            converged &= drafts.are_trusted
+        elif drafts and not converged:
+            drafts, error = drafts.after_full(
+                step, sigma, fraction, change, rule.limit - number - 1
+            )
+            mixer = mixer.shifted(error) if error else mixer
         mixer = mixer.record(states.correction, result, change)
 
         density, states = _safe_step(solver, states, mixer.propose(result))
         assert states.correction is not None
-        update = Update(states.correction, result, sigma.diagonal_xskn)
-        yield Iteration(density, states.levels, update, change)
-        if rule.is_met(number + 1, change):
+        update = Update(states.correction, result, diagonal_xskn)
+        yield Iteration(density, states.levels, update, change, converged, frozen is not None)
+        if rule.is_met(number + 1, converged):
             return
 
 

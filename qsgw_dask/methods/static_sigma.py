@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,21 +26,38 @@ from qsgw_dask.units import HARTREE
 
 # The stopping rule watches the states this close to the Fermi level.
 _WATCHED = 20 / HARTREE
-# For each spin at one k: ΔVxc, and the diagonals of its terms.
-Point = tuple[list[OrbitalMatrices], np.ndarray]
+
+
+class Terms(NamedTuple):
+    """The matrices of `TERMS` at one k and spin, between the states with these coefficients."""
+
+    matrix_xnn: np.ndarray
+    vectors_bn: np.ndarray
+
+
+# For each spin at one k: ΔVxc, and its terms.
+Point = tuple[list[OrbitalMatrices], list[Terms]]
 
 
 @dataclass(frozen=True, eq=False)
 class StaticSelfEnergy:
-    """The whole ΔVxc, and the diagonals of its terms, padded with zeros to [term, spin, k, n]."""
-
     correction: Correction
-    diagonal_xskn: np.ndarray
+    terms_ks: Sequence[list[Terms]]
 
     @classmethod
     def of(cls, mesh: Mesh, points: Sequence[Point]) -> "StaticSelfEnergy":
-        matrices_ks, diagonal_kxsn = zip(*points, strict=True)
-        return cls(make_correction(mesh, matrices_ks), np.stack(diagonal_kxsn, axis=2))
+        matrices_ks, terms_ks = zip(*points, strict=True)
+        return cls(make_correction(mesh, matrices_ks), terms_ks)
+
+    @property
+    def diagonal_xskn(self) -> np.ndarray:
+        """Those of the terms, padded with zeros."""
+        most = max(each.matrix_xnn.shape[1] for terms_s in self.terms_ks for each in terms_s)
+        result_xskn = np.zeros((len(TERMS), *self.correction.matrix_skcc.shape[:2], most))
+        for spin, k in np.ndindex(result_xskn.shape[1:3]):
+            diagonal_xn = np.einsum("xnn->xn", self.terms_ks[k][spin].matrix_xnn).real
+            result_xskn[:, spin, k, : diagonal_xn.shape[1]] = diagonal_xn
+        return result_xskn
 
 
 def static_point(
@@ -54,7 +72,7 @@ def static_point(
     states_s: list[States],
     k: int,
 ) -> Point:
-    matrices_s, diagonal_xsn = [], np.zeros((len(TERMS), len(states_s), sum_skxnn.shape[-1]))
+    matrices_s, terms_s = [], []
     for spin, states in enumerate(states_s):
         own_xc = Operator(tuple(each[[spin]] for each in xc.spheres), xc.table_sd[[spin]])
         count = len(states.masked)
@@ -64,10 +82,10 @@ def static_point(
         )
         if not np.isfinite(terms_xnn.sum()):
             raise CalculationError("the self-energy is not finite")
-        diagonal_xsn[:, spin, :count] = np.einsum("xnn->xn", terms_xnn).real
         vectors_bn = states.vectors_bn[:, :count]
         matrices_s.append(to_orbitals(model, basis, vectors_bn, potential_difference(terms_xnn)))
-    return matrices_s, diagonal_xsn
+        terms_s.append(Terms(terms_xnn, vectors_bn.astype(np.complex64)))
+    return matrices_s, terms_s
 
 
 def largest_shift(

@@ -16,6 +16,7 @@ from qsgw_dask.io.store.iterations import (
     update_arrays,
 )
 from qsgw_dask.io.store.run_store import RunStore
+from qsgw_dask.methods.drafts import Drafts
 from qsgw_dask.methods.problem import CycleProblem
 from qsgw_dask.methods.qsgw import Iteration, StoppingRule, qsgw
 from qsgw_dask.parallel.graphs.states import HeldStates
@@ -23,6 +24,7 @@ from qsgw_dask.parallel.gw import GW
 from qsgw_dask.parallel.gw_step import ParallelStep
 from qsgw_dask.parallel.planning.blocks import Blocks
 from qsgw_dask.parallel.planning.job import Job
+from qsgw_dask.parallel.planning.planner import drafts_pay
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.runs.closing import closing_summary
@@ -78,7 +80,10 @@ def cycle(
 
     if not is_finished(store, rule):
         mixer, first = stored_mixer(store, problem), len(store.history) - 1
-        iterations = qsgw(solver, gw_step, states, first, problem.method.fraction, mixer, rule)
+        drafts = Drafts(rule.tolerance) if drafts_pay(job) else None
+        iterations = qsgw(
+            solver, gw_step, states, first, problem.method.fraction, mixer, rule, drafts
+        )
         # The workers hold these states for as long as anything here does.
         del states, mixer
         yield from map(record, iterations)
@@ -88,9 +93,9 @@ def cycle(
 def _record(
     store: RunStore, solver: Solver, rule: StoppingRule, edges: bool, iteration: Iteration
 ) -> dict[str, Any]:
-    found, levels, update, change = iteration
+    found, levels, update, change, converged, draft = iteration
     count_s = levels.occupation_skn.sum(axis=2) @ solver.job.problem.mesh.weights_k
-    last = rule.is_met(len(store.history), change)
+    last = rule.is_met(len(store.history), converged)
     summary = closing_summary(solver, iteration, edges) if last else {"fundamental_gap": None}
     summary |= {
         "gap": found.filling.gap,
@@ -100,7 +105,8 @@ def _record(
         "mesh_moment": float(count_s[0] - count_s[-1]),
         "density_steps": found.steps,
         "change": change,
-        "converged": rule.converged(change),
+        "converged": converged,
+        "draft": draft,
         "kept": solver.job.keep,
         "seconds": solver.runner.take_seconds(),
     }

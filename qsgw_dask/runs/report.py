@@ -35,6 +35,7 @@ def recorded_report(record: Record, iteration: int = -1) -> dict[str, Any]:
                 "change": _in_ev(entry.change),
                 "seconds": sum(entry.seconds.values()),
                 "site_moment": max(map(abs, entry.site_moments), default=None),
+                "draft": entry.draft,
             }
             for number, entry in enumerate(history)
         ],

@@ -24,7 +24,7 @@ _SAME_FUNCTIONS = 1e-5
 
 def is_finished(store: RunStore, rule: StoppingRule) -> bool:
     history = store.history
-    return bool(history) and rule.is_met(len(history) - 1, history[-1]["change"])
+    return bool(history) and rule.is_met(len(history) - 1, history[-1]["converged"])
 
 
 def stored_states(store: RunStore, solver: Solver, iteration: int) -> HeldStates:
@@ -39,7 +39,10 @@ def stored_mixer(store: RunStore, problem: Problem) -> Mixer:
     mixer, given = Mixer(), None
     for iteration, summary in list(enumerate(store.history))[1:]:
         update = read_update(store, problem, iteration)
-        if summary["change"] is not None:
+        if summary.get("draft"):
+            # What the draft lacked is not stored, so the past would be that of another map.
+            mixer = Mixer(rises=mixer.rises)
+        elif summary["change"] is not None:
             mixer = mixer.record(given, update.unmixed, summary["change"])
         given = update.correction
     return mixer

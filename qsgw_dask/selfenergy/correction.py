@@ -35,6 +35,9 @@ class Correction:
     def __rmul__(self, factor: float) -> "Correction":
         return Correction(self.mesh, factor * self.constant_s, factor * self.matrix_skcc)
 
+    def __add__(self, other: "Correction") -> "Correction":
+        return self.with_vector(self.vector() + other.vector())
+
     def __sub__(self, other: "Correction | None") -> "Correction":
         return self if other is None else self.with_vector(self.vector() - other.vector())
 

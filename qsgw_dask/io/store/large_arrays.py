@@ -49,6 +49,12 @@ class LargeArrays(Group):
     def sigma(self, step: int) -> Series:
         return Series(self, f"sigma/{step}")
 
+    def for_draft(self) -> "LargeArrays":
+        """An empty place of its own, since no later command may take a draft for a full step."""
+        self.remove("draft")
+        self.group("draft")
+        return LargeArrays(self.path / "draft")
+
     def remove_step(self, step: int) -> None:
         for name in OF_A_STEP:
             self.remove(f"{name}/{step}")

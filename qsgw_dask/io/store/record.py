@@ -33,6 +33,7 @@ class Summary(Struct):
     change: Finite | None
     converged: bool
     seconds: dict[str, Finite]
+    draft: bool = False
     site_moments: list[Finite] = []
     mesh_moment: Finite | None = None
     fundamental_gap: Finite | UnsetType | None = UNSET

@@ -123,6 +123,7 @@ class RunStore(Group):
                     self.remove(f"arrays/{name}/{step}")
             if not any((name, step) in kept for step in steps):
                 self.remove(f"arrays/{name}")
+        self.remove("arrays/draft")
         if finished and not self._holds_steps():
             self.remove("arrays")
 

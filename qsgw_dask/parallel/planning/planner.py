@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from qsgw_dask.errors import InputError
+from qsgw_dask.methods.drafts import draft_sizes
 from qsgw_dask.parallel.planning.blocks import Blocks
 from qsgw_dask.parallel.planning.costs import operation_counts
 from qsgw_dask.parallel.planning.footprint import Footprint
@@ -23,6 +24,23 @@ _RESIDENT_SHARE = 0.9
 _LEAST = dict(kpoints=1, spectra=1, pairs=1, frequencies=1, mixed=2, bands=16, modes=64, contour=8)
 # Halving one of these builds Z twice, so it has to save this many times as much as the others.
 _RELUCTANCE = {"modes": 8, "contour": 8}
+# Seconds of one worker besides the counted arithmetic: for a step, and for each pair (k, q).
+_STEP_SECONDS, _PAIR_SECONDS = 0.5, 0.015
+
+
+def drafts_pay(job: Job) -> bool:
+    """Whether two full steps, six drafts and one more density take clearly less than five full
+    steps. It follows from counts and not from the clock, so that a run can be repeated."""
+    problem, rate = job.problem, _TASK_OPERATIONS[job.device]
+    if job.keep or not problem.numerics.screening_modes:
+        return False
+    full, draft = (operation_counts(problem, x) for x in (job.sizes, draft_sizes(job.sizes)))
+    besides = rate * (_STEP_SECONDS + _PAIR_SECONDS * problem.cell.spins * job.pairs)
+    step = besides + full["screening"] + full["self_energy"]
+    # Its exchange is taken in its few modes.
+    drafted = besides + draft["screening"] + draft["self_energy"] - draft["exchange"]
+    density = 2 * (5 * full["density_step"] + full["states"])
+    return 2 * step + 6 * drafted + 6 * density < 0.85 * 5 * (step + density)
 
 
 def plan_blocks(job: Job, workers: int, memory: float) -> Blocks:

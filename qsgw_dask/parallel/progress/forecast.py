@@ -17,9 +17,11 @@ def time_left(
     updates, done = [each for each in history if each["change"] is not None], len(history) - 1
     if not updates:
         return f"unknown until iteration {max(done, 0) + 1} has finished"
+    # Which steps will be drafts is not known beforehand, so all count as full ones.
+    full = [each for each in updates if not each.get("draft")]
     each = median(
         sum(seconds for name, seconds in entry["seconds"].items() if name not in SET_UP_STAGES)
-        for entry in updates[-_RECENT:]
+        for entry in full[-_RECENT:]
     )
     if spent > 2 * each:
         return f"unknown: this iteration is taking far longer than the usual {duration(each)}"
