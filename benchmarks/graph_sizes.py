@@ -1,11 +1,14 @@
-"""The size of the graphs of (InAs)n(GaSb)n at 4×4×1 on GPUs of 40 GB, and Dask's time for them.
+"""The size of an iteration's graphs, and the time that the client and Dask take for them.
 
-    python benchmarks/graph_sizes.py [-n 10] [--gpus 4 64]
+    python benchmarks/graph_sizes.py [-n 10] [--workers 4 64]
+    python benchmarks/graph_sizes.py --rattled 10 --workers 2
 
+The first is (InAs)n(GaSb)n at 4×4×1 on GPUs of 40 GB, and the second GaAs without symmetry on CPUs.
 The graphs are the real ones. None is run: made-up results lead from one to the next.
 """
 
 import argparse
+import resource
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -15,12 +18,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import ase.io
 import cloudpickle
 import numpy as np
 from dask.delayed import Delayed
 from dask.task_spec import Task, TaskRef
 from distributed import Client, LocalCluster
-from measure import superlattice
+from measure import EXAMPLES, superlattice
 
 from qsgw_dask.dft.field import zero_field
 from qsgw_dask.dft.occupations import Filling
@@ -137,18 +141,34 @@ def _client() -> Client:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-n", type=int, default=10, help="the cell has 4n atoms")
-    parser.add_argument("--gpus", type=int, nargs="+", default=[4, 64])
+    parser.add_argument("--rattled", type=int, metavar="N", help="GaAs on N×N×N instead")
+    parser.add_argument("--workers", type=int, nargs="+", default=[4, 64])
     options = parser.parse_args()
-    crystal, chosen, _ = load_input(superlattice(options.n), {"kmesh": (4, 4, 1), "device": "gpu"})
+    atoms, given, memory = superlattice(options.n), {"kmesh": (4, 4, 1), "device": "gpu"}, 36e9
+    if options.rattled:
+        atoms, given = ase.io.read(EXAMPLES / "GaAs.vasp"), {"kmesh": (options.rattled,) * 3}
+        atoms.rattle(0.05, seed=0)
+    crystal, chosen, _ = load_input(atoms, given)
     job = Job.of(make_problem(crystal, chosen), chosen)
-    for gpus in options.gpus:
+    for workers in options.workers:
         with tempfile.TemporaryDirectory() as folder:
-            graphs = record_graphs(job, plan_blocks(job, gpus, 36e9), Path(folder))
+            graphs = record_graphs(job, plan_blocks(job, workers, memory), Path(folder))
+        peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        for each in graphs:
+            print(
+                each.part,
+                each.stage,
+                len(each.tasks),
+                each.size // 10**6,
+                round(each.client_seconds, 2),
+            )
+        print(peak / 1e9)
+        return
         own = [each for each in graphs if each.part == "iteration"]
         print(
-            f"{gpus} GPUs, an iteration with one density step: {sum(len(x.tasks) for x in own)}"
-            f" tasks, {sum(x.size for x in own) / 1e6:.0f} MB,"
-            f" {sum(x.client_seconds for x in own):.1f} s in the client and"
+            f"{workers} workers, an iteration with one density step:"
+            f" {sum(len(x.tasks) for x in own)} tasks, {sum(x.size for x in own) / 1e6:.0f} MB,"
+            f" {sum(x.client_seconds for x in own):.1f} s and {peak / 1e9:.2f} GB in the client,"
             f" {sum(map(scheduler_seconds, own)):.1f} s in the scheduler"
         )
 

@@ -1,7 +1,8 @@
-"""Draft steps: a GW step with few bands and modes, plus what it lacked in the last full one.
+"""Draft steps: a GW step in a small product basis, plus what it lacked in the last full one.
 
-High bands and weak modes take most of the time, and their part of Σ hardly changes in the cycle.
-Where that part was frozen a draft equals the full step, so both have the same fixed point.
+The short waves and high harmonics of the products take most of the time, and their part of Σ hardly
+changes in the cycle. Where that part was frozen a draft equals the full step, so both have the same
+fixed point. A draft keeps every band and frequency: without them it follows Σ several times worse.
 """
 
 from dataclasses import dataclass, replace
@@ -9,29 +10,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsgw_dask.dft.sizes import Sizes
 from qsgw_dask.methods.gw_step import GWStep
-from qsgw_dask.methods.levels import Levels
+from qsgw_dask.methods.problem import Problem
 from qsgw_dask.methods.static_sigma import StaticSelfEnergy, Terms
 from qsgw_dask.selfenergy.correction import Correction
 
-MODE_SHARE = 0.2
+_PRODUCT_K, _PRODUCT_TOLERANCE, _MODE_TOLERANCE = 1.6, 1e-2, 2e-2
 # Iterations that must be left, so that a run never stops at its limit on a draft.
 _ROOM = 6
 _LONGEST_ROUND = 4
 # A round's error as a share of its changes: the least that is assumed, and the most that is borne.
-_LEAST_DEFECT, _LARGEST_DEFECT = 0.1, 0.5
+_LEAST_DEFECT, _LARGEST_DEFECT = 0.03, 0.5
 # About this share of a change is left for the next iteration.
 _CONTRACTION = 0.25
 
 
-def draft_levels(levels: Levels) -> Levels:
-    """The intermediate states are only those that have a self-energy themselves."""
-    return replace(levels, intermediate=levels.followed)
-
-
-def draft_sizes(sizes: Sizes) -> Sizes:
-    return replace(sizes, bands=sizes.quasiparticles, modes=round(MODE_SHARE * sizes.modes))
+def draft_problem(problem: Problem) -> Problem:
+    """It holds the product of any two occupied orbitals, or a magnet would lose its exchange."""
+    cell, own = problem.cell, problem.cell.cutoffs
+    degree = max(1, *(each.lmax_occupied for each in cell.species_a))
+    cutoffs = replace(
+        own,
+        product_k=min(own.product_k, _PRODUCT_K),
+        product_lmax=min(own.product_lmax, 2 * degree),
+        pair_lmax=min(own.pair_lmax, max(3, degree + 1)),
+        product_tolerance=max(own.product_tolerance, _PRODUCT_TOLERANCE),
+        mode_tolerance=max(own.mode_tolerance, _MODE_TOLERANCE),
+    )
+    reach = cell.product_cutoff * cutoffs.product_k / own.product_k
+    return replace(problem, cell=replace(cell, cutoffs=cutoffs, product_cutoff=reach))
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,7 +52,7 @@ class GWStep(Protocol):
     def static_self_energy(self, w: ScreenedInteraction) -> StaticSelfEnergy: ...
 
     def draft(self) -> StaticSelfEnergy:
-        """The same from the low bands and the strong modes alone, with a W of its own."""
+        """The same in a small product basis, with a W of its own."""
 
     def correlation(self, w: ScreenedInteraction, contour: Contour) -> np.ndarray:
         """The mesh sum for Σc[spin, k, n] of the followed bands, without the head."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsgw_dask.dft.multiplets import share_in_multiplets, whole_multiplets
+from qsgw_dask.dft.multiplets import share_in_multiplets
 from qsgw_dask.dft.occupations import fill_gaussian, fill_tetrahedra
 from qsgw_dask.methods.problem import Problem
 
@@ -19,8 +19,7 @@ class Levels:
 
     The lowest `window_ks` get a self-energy, and the lowest `followed` do at every k. The
     `chemical_potential` is the Fermi level of the tetrahedra, or the middle of the gap.
-    `occupation_skn` fills the irreducible points themselves, for the self-energy. A draft sums over
-    only so many `intermediate` bands.
+    `occupation_skn` fills the irreducible points themselves, for the self-energy.
     """
 
     all_ksn: Sequence[np.ndarray]
@@ -31,13 +30,6 @@ class Levels:
     occupation_skn: np.ndarray
     largest_transition: float
     largest_pole: float
-    intermediate: int | None = None
-
-    def intermediate_n(self, k: int, spin: int) -> np.ndarray:
-        energy_n = self.all_ksn[k][spin]
-        if self.intermediate is None or self.intermediate >= len(energy_n):
-            return energy_n
-        return energy_n[: whole_multiplets(energy_n, self.intermediate)]
 
     @property
     def quasiparticles_k(self) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,9 +71,9 @@ class Pair:
     def lower_n(self) -> np.ndarray:
         return self.levels.all_ksn[self.k][self.spin]
 
-    @cached_property
+    @property
     def upper_t(self) -> np.ndarray:
-        return self.levels.intermediate_n(self.upper_k, self.spin)
+        return self.levels.all_ksn[self.upper_k][self.spin]
 
     def band_blocks(self, lowest: int, first: int, stop: int | None = None) -> list[slice]:
         """Blocks of the bands at k + q from `first` on, each with the planned number of pairs.
@@ -121,8 +120,7 @@ class Batch:
             return waves.rotate(self.basis.model.layout, operation, factor)
 
         masked = turned(self.states[pair.k].on_device(device)[1][:lowest], pair.lower_turn)
-        upper = self.states[pair.upper_k].on_device(device)[0][: len(pair.upper_t)]
-        waves = turned(upper, pair.upper_turn)
+        waves = turned(self.states[pair.upper_k].on_device(device)[0], pair.upper_turn)
         return pair_products(self.basis, self.couplings_a, self.space, masked, waves)
 
     def z(self, pair: Pair, lowest: int) -> MatrixElements:

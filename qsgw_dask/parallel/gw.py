@@ -1,18 +1,22 @@
 """What the GW steps of one run share: the bases of v and W, and whether they take TF32."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from qsgw_dask.dft.model import Model
 from qsgw_dask.io.store.large_arrays import LargeArrays
 from qsgw_dask.methods.chi0_sum import chi0_weights
 from qsgw_dask.methods.pairs import Batch
+from qsgw_dask.methods.static_sigma import StaticSelfEnergy
 from qsgw_dask.methods.tensor_trial import LARGEST_ERROR, tensor_error
 from qsgw_dask.parallel.graphs.modes import Modes, modes_graph
 from qsgw_dask.parallel.graphs.states import HeldStates
 from qsgw_dask.parallel.graphs.step import Context, Step
 from qsgw_dask.parallel.graphs.stored import StoredFunctions
 from qsgw_dask.parallel.gw_step import ParallelStep, finished
+from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.parallel.tasks import HOST, constant, task
 from qsgw_dask.products.spheres import make_product_basis
@@ -26,6 +30,7 @@ class GW:
     """The states `start` fix the screening modes, unless `arrays` has them from an earlier command.
 
     `first` is the number of the coming step. With `tensor`, mixed precision on a GPU may take TF32.
+    Each has another, `for_drafts`, once a draft is asked for.
     """
 
     def __init__(
@@ -35,19 +40,26 @@ class GW:
         start: HeldStates,
         first: int = 0,
         tensor: bool = False,
+        for_drafts: bool = False,
     ) -> None:
-        job, problem = solver.job, solver.job.problem
+        job, blocks, shared_job = solver.job, solver.blocks, solver.shared_job
+        if for_drafts:
+            job, shared_job = job.draft, task("problem", getattr, shared_job, "draft")
+            blocks = replace(
+                blocks, pairs=max(blocks.pairs, blocks.spectra), mixed=2 * blocks.mixed
+            )
+        problem, self._arrays = job.problem, arrays
+        self._drafts: GW | None = None
         self.solver, self.runner, self.trial_error = solver, solver.runner, 0.0
         self.tensor = tensor and (job.device, problem.numerics.precision) == ("gpu", "mixed")
         with self.runner.stage("coulomb"):
-            products = task("products", make_product_basis, solver.model)
-            context = solver.keep(task("context", Context, solver.shared_job, products))
+            context = solver.keep(task("products", _context, shared_job, solver.model))
             # The copy in the context gathers large tables, which would travel to each CPU worker.
             host_problem = solver.keep(constant("problem", problem, HOST))
             coulomb = modes = StoredFunctions(arrays.functions(False), job.placement)
             if problem.numerics.screening_modes:
                 modes = StoredFunctions(arrays.functions(True), job.placement)
-            self._shared = job, solver.blocks, context, host_problem, arrays, coulomb, modes
+            self._shared = job, blocks, context, host_problem, arrays, coulomb, modes
             self.core_exchange = solver.keep(task("Σcore", core_exchange_matrices, solver.model))
             self.modes_q = self._bases(Step(*self._shared, start, first))
 
@@ -65,8 +77,16 @@ class GW:
                     f"TF32 moves a state by {1000 * HARTREE * self.trial_error:.1f} meV in a trial,"
                     " so this run goes on in full single precision, which is slower"
                 )
-        given = frequencies, self.modes_q, self.core_exchange
+        given = frequencies, self.modes_q, self.core_exchange, partial(self._draft, states)
         return ParallelStep(self.solver, replace(step, tensor=self.tensor), *given)
+
+    def _draft(self, states: HeldStates) -> StaticSelfEnergy:
+        if self._drafts is None:
+            self._drafts = GW(self.solver, self._arrays.for_drafts(), states, for_drafts=True)
+        self._drafts._arrays.remove_step(0)
+        step = self._drafts.step(states)
+        with self.runner.stage("draft"):
+            return step.static_self_energy(step.screened_interaction())
 
     def _bases(self, step: Step) -> list[Modes]:
         qpoints = range(len(step.job.problem.qpoints))
@@ -91,6 +111,10 @@ class GW:
         given = q, 1, q, step.coulomb, step.modes
         errors = step.over_batches("trial", _error, *given, members=[member], weigh=weigh)
         return float(np.max(self.runner.compute(errors)))
+
+
+def _context(job: Job, model: Model) -> Context:
+    return Context(job, make_product_basis(replace(model, cell=job.problem.cell)))
 
 
 def _shape(modes: StoredFunctions, q: int, _chain: Chain) -> tuple[int, ...]:

@@ -1,7 +1,6 @@
 """One GW step as graphs of tasks. It goes on from whatever an earlier command has stored of it."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from itertools import chain, compress
 
 import numpy as np
@@ -13,17 +12,16 @@ from qsgw_dask.dft.states import States
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.io.store.arrays import Labelled
 from qsgw_dask.io.store.large_arrays import Series
-from qsgw_dask.methods.drafts import MODE_SHARE, draft_levels
 from qsgw_dask.methods.sigma_sum import Partial
 from qsgw_dask.methods.static_sigma import StaticSelfEnergy, largest_shift
-from qsgw_dask.parallel.graphs.modes import Modes, draft_modes
+from qsgw_dask.parallel.graphs.modes import Modes
 from qsgw_dask.parallel.graphs.screening import screening_graph
 from qsgw_dask.parallel.graphs.selfenergy import partial_graph, selfenergy_graph
 from qsgw_dask.parallel.graphs.step import Step
 from qsgw_dask.parallel.graphs.stored import StoredW
 from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.solver import Solver
-from qsgw_dask.parallel.tasks import DEVICE, constant, task, tree_sum
+from qsgw_dask.parallel.tasks import DEVICE, task, tree_sum
 from qsgw_dask.response.frequencies import Frequencies
 from qsgw_dask.response.offset_gamma import Head
 from qsgw_dask.response.screened import ScreenedInteraction
@@ -43,7 +41,7 @@ class ParallelStep:
         frequencies: Frequencies,
         modes_q: Sequence[Modes],
         core_exchange: Delayed,
-        stages: tuple[str, str] = ("screening", "self_energy"),
+        draft: Callable[[], StaticSelfEnergy],
     ) -> None:
         self.solver, self.runner, self.step = solver, solver.runner, step
         self.problem, self.levels, self.frequencies = (
@@ -51,7 +49,7 @@ class ParallelStep:
             step.states.levels,
             frequencies,
         )
-        self.modes_q, self.core_exchange, self.stages = modes_q, core_exchange, stages
+        self.modes_q, self.core_exchange, self._draft = modes_q, core_exchange, draft
 
     def screened_interaction(self, head_frequencies: int = 1) -> ScreenedInteraction:
         step, problem, frequencies = self.step, self.problem, self.frequencies
@@ -60,7 +58,7 @@ class ParallelStep:
         hermitian = not ("w" in step.job.keep or frequencies.positive)
         series = arrays.w(number, hermitian)
         storage = StoredW(series, step.job.placement, hermitian, step.blocks.frequencies)
-        with self.runner.stage(self.stages[0]):
+        with self.runner.stage("screening"):
             done = finished(self.runner, series, qpoints, len(frequencies))
             done |= finished(self.runner, arrays.epsilon(number), qpoints, head_frequencies)
             # The blocks may have other sizes now, so a χ0 that was begun is of no use.
@@ -84,21 +82,7 @@ class ParallelStep:
         raise CalculationError("stage 'self_energy' failed: the workers keep losing its states")
 
     def draft(self) -> StaticSelfEnergy:
-        step, levels = self.step, draft_levels(self.levels)
-        modes_q = draft_modes(self.runner, self.modes_q, MODE_SHARE)
-        modes = replace(step.modes, leading_q=tuple(each.count for each in modes_q))
-        shared = self.solver.keep(constant("levels", levels))
-        small = replace(
-            step,
-            blocks=replace(step.blocks, pairs=max(step.blocks.pairs, step.blocks.spectra)),
-            arrays=step.arrays.for_draft(),
-            coulomb=modes,
-            modes=modes,
-            states=replace(step.states, levels=levels, shared_levels=shared),
-        )
-        given = self.frequencies, modes_q, self.core_exchange, ("draft", "draft")
-        draft = ParallelStep(self.solver, small, *given)
-        return draft.static_self_energy(draft.screened_interaction())
+        return self._draft()
 
     def correlation(self, w: ScreenedInteraction, contour: Contour) -> np.ndarray:
         """A multiplet's mean stands for the average over the little group."""
@@ -121,7 +105,7 @@ class ParallelStep:
 
     def _sum_self_energy(self, w: ScreenedInteraction) -> StaticSelfEnergy:
         step, solver = self.step, self.solver
-        with self.runner.stage(self.stages[1]):
+        with self.runner.stage("self_energy"):
             stored, qpoints = step.arrays.sigma(step.number), range(self.problem.irreducible)
             given = solver.model, solver.bases, self.core_exchange
             graph, partials = selfenergy_graph(

@@ -43,12 +43,17 @@ class Runner:
     def __init__(self, client: Client | None, display: Display | None = None) -> None:
         self.client = client
         self._display = display or (Display() if client is None else Terminal())
+        self._in_stage = False
         self._seconds: dict[str, float] = {}
         self._held: WeakSet[Future] = WeakSet()
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
+        """A stage within another counts as part of that."""
+        if self._in_stage:
+            yield
+            return
+        start, self._in_stage = time.perf_counter(), True
         try:
             with self._display.stage(name), self._released_on_error():
                 yield
@@ -60,6 +65,8 @@ class Runner:
             if line is None and not isinstance(error, _FAILURES):
                 raise
             raise CalculationError(f"stage '{name}' failed: {line or error}") from error
+        finally:
+            self._in_stage = False
         self._seconds[name] = self._seconds.get(name, 0.0) + time.perf_counter() - start
 
     def take_seconds(self) -> dict[str, float]:

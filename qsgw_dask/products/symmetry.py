@@ -19,7 +19,6 @@ from qsgw_dask.device.backend import (
 from qsgw_dask.dft.bloch_space import BlochSpace
 
 _LEAST_ELEMENT = 1e-5
-_LEAST_MIXING = 1e-3
 _LEAST_BLOCK = 24
 
 
@@ -50,25 +49,6 @@ def function_chain(space: BlochSpace, functions_im: Array, group: Sequence[Opera
     dual_mi = inverse(triangle_mm) @ frame_im.conj().T
     acting = _acting(space, group)
     return representation_chain(acting, lambda each: dual_mi @ space.rotate(functions_im, each))
-
-
-def leading_chain(chain: Chain, least: int) -> tuple[int, Chain]:
-    """How many of the first functions make whole multiplets, and their chain."""
-
-    def cut(turn: Turn, count: int) -> Turn:
-        edges = np.cumsum([0, *map(len, turn.blocks)])
-        pairs = zip(turn.blocks, count - edges, strict=False)
-        return Turn([each[:left, :left] for each, left in pairs if left > 0], turn.reverses_time)
-
-    def crosses(turn: Turn, count: int) -> bool:
-        kept = cut(turn, count).blocks
-        whole, size = np.abs(turn.blocks[len(kept) - 1]), len(kept[-1])
-        return bool(np.any(whole[:size, size:] > _LEAST_MIXING))
-
-    count = least
-    while any(crosses(turn, count) for step in chain for turn in step):
-        count += 1
-    return count, [[cut(turn, count) for turn in step] for step in chain]
 
 
 def group_average(matrices_xmm: Array, chain: Chain) -> Array:

@@ -49,11 +49,11 @@ class LargeArrays(Group):
     def sigma(self, step: int) -> Series:
         return Series(self, f"sigma/{step}")
 
-    def for_draft(self) -> "LargeArrays":
+    def for_drafts(self) -> "LargeArrays":
         """An empty place of its own, since no later command may take a draft for a full step."""
-        self.remove("draft")
-        self.group("draft")
-        return LargeArrays(self.path / "draft")
+        self.remove("drafts")
+        self.group("drafts")
+        return LargeArrays(self.path / "drafts")
 
     def remove_step(self, step: int) -> None:
         for name in OF_A_STEP:

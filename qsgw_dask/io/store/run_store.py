@@ -123,9 +123,8 @@ class RunStore(Group):
                     self.remove(f"arrays/{name}/{step}")
             if not any((name, step) in kept for step in steps):
                 self.remove(f"arrays/{name}")
-        self.remove("arrays/draft")
-        if finished and not self._holds_steps():
-            self.remove("arrays")
+        if finished:
+            self.remove("arrays/drafts" if self._holds_steps() else "arrays")
 
     def retire_arrays(self) -> Path | None:
         """Empty `arrays` for steps in other functions. What was kept moves, with the functions

@@ -1,9 +1,7 @@
 """Once a run: the graph of each q-point's Coulomb eigenbasis, and of its screening modes."""
 
-import math
-from collections.abc import Container, Sequence
+from collections.abc import Container
 from dataclasses import dataclass
-from operator import getitem
 
 from dask.delayed import Delayed
 
@@ -13,10 +11,9 @@ from qsgw_dask.methods.problem import Problem
 from qsgw_dask.methods.sizes import sampled_points
 from qsgw_dask.parallel.graphs.step import Context, Step
 from qsgw_dask.parallel.graphs.stored import StoredFunctions
-from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.parallel.tasks import DEVICE, HOST, task, tree_sum
 from qsgw_dask.products.coulomb import CoulombTables, coulomb_basis, coulomb_tables
-from qsgw_dask.products.symmetry import Chain, function_chain, leading_chain
+from qsgw_dask.products.symmetry import Chain, function_chain
 from qsgw_dask.response.modes import mode_functions
 
 
@@ -50,19 +47,6 @@ def modes_graph(step: Step, done: Container[int] = ()) -> list[Delayed]:
             functions = task("modes", _modes, context, q, *given, on=DEVICE)
         chains.append(task("little_group", _chain, context, q, functions, on=DEVICE))
     return chains
-
-
-def draft_modes(runner: Runner, modes_q: Sequence[Modes], share: float) -> list[Modes]:
-    """The strongest of them."""
-    # Even at an offset point, whose first function is the head, one mode must be left.
-    wanted = [min(each.count, 1 + math.ceil(share * each.count)) for each in modes_q]
-    found = [
-        task("little_group", leading_chain, each.chain, least)
-        for each, least in zip(modes_q, wanted, strict=True)
-    ]
-    chains = runner.persist([task("little_group", getitem, each, 1) for each in found])
-    counts = runner.compute([task("little_group", getitem, each, 0) for each in found])
-    return list(map(Modes, (each.products for each in modes_q), counts, chains))
 
 
 def _tables(problem: Problem, q: int) -> CoulombTables:

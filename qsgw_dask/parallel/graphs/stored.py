@@ -26,12 +26,9 @@ def new_token() -> str:
 
 @dataclass(frozen=True)
 class StoredFunctions:
-    """A draft projects on only the `leading_q` ones."""
-
     series: Series
     placement: Placement
     token: str = field(default_factory=new_token)
-    leading_q: tuple[int, ...] | None = field(default=None, compare=False)
 
     def store(self, q: int, space: BlochSpace, compute: Callable[[], Array]) -> None:
         """From their coefficients, unless the store has them."""
@@ -55,8 +52,7 @@ class StoredFunctions:
 
     def projector(self, q: int, space: BlochSpace) -> Array:
         """A GPU's end in zero functions."""
-        leading = slice(None if self.leading_q is None else self.leading_q[q])
-        conjugate_im = self.placement.put(self.coordinates(q, space)[:, leading]).conj()
+        conjugate_im = self.placement.put(self.coordinates(q, space)).conj()
         (size, count), device = conjugate_im.shape, self.placement.device
         if device == "cpu":
             return conjugate_im

@@ -1,10 +1,11 @@
 """What is to be computed, as far as the planner and the workers need to know."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from qsgw_dask.device.placement import Placement
 from qsgw_dask.dft.sizes import Sizes
+from qsgw_dask.methods.drafts import draft_problem
 from qsgw_dask.methods.problem import Problem
 from qsgw_dask.methods.sizes import estimate_sizes
 from qsgw_dask.response.frequencies import FrequencyRule, make_frequencies
@@ -29,6 +30,10 @@ class Job:
     @cached_property
     def sizes(self) -> Sizes:
         return estimate_sizes(self.problem, self.frequencies)
+
+    @property
+    def draft(self) -> "Job":
+        return replace(self, problem=draft_problem(self.problem))
 
     @property
     def pairs(self) -> int:

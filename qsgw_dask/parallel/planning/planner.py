@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.methods.drafts import draft_sizes
 from qsgw_dask.parallel.planning.blocks import Blocks
 from qsgw_dask.parallel.planning.costs import operation_counts
 from qsgw_dask.parallel.planning.footprint import Footprint
@@ -13,6 +12,7 @@ from qsgw_dask.selfenergy.correlation import contour_length
 
 # About a second's work, and the elements of Z beyond which its products get no faster.
 _TASK_OPERATIONS = {"cpu": 6e10, "gpu": 3e13}
+_MOST_TASKS = 200  # of Σ, for each worker and spin
 _LARGEST_Z = {"cpu": 2**23, "gpu": 2**28}
 # A block in the mixed basis is written and read again, and should stay in a CPU's cache meanwhile.
 _LARGEST_MIXED = {"cpu": 2**22, "gpu": 2**28}
@@ -34,13 +34,15 @@ def drafts_pay(job: Job) -> bool:
     problem, rate = job.problem, _TASK_OPERATIONS[job.device]
     if job.keep or not problem.numerics.screening_modes:
         return False
-    full, draft = (operation_counts(problem, x) for x in (job.sizes, draft_sizes(job.sizes)))
     besides = rate * (_STEP_SECONDS + _PAIR_SECONDS * problem.cell.spins * job.pairs)
-    step = besides + full["screening"] + full["self_energy"]
-    # Its exchange is taken in its few modes.
-    drafted = besides + draft["screening"] + draft["self_energy"] - draft["exchange"]
+
+    def step(counts: dict[str, float]) -> float:
+        return besides + counts["screening"] + counts["self_energy"]
+
+    full = operation_counts(problem, job.sizes)
     density = 2 * (5 * full["density_step"] + full["states"])
-    return 2 * step + 6 * drafted + 6 * density < 0.85 * 5 * (step + density)
+    room = (0.85 * 5 * (step(full) + density) - 2 * step(full) - 6 * density) / 6
+    return room > besides and room > step(operation_counts((x := job.draft).problem, x.sizes))
 
 
 def plan_blocks(job: Job, workers: int, memory: float) -> Blocks:
@@ -85,10 +87,12 @@ def _largest_blocks(job: Job, workers: int, contour: int) -> Blocks:
     mixed = max(8, _LARGEST_MIXED[device] / (sizes.products * min(bands, sizes.bands)))
     per_point = max(1, counts["density_step"]) / max(1, points)
     stack = min(operations / (16 * sizes.modes**3), _LARGEST_STACK / sizes.modes**2)
+    # Where that makes very many tasks, building and scheduling them would take longer than need be.
+    batch = max(operations * pairs / max(1, counts["self_energy"]), pairs / (_MOST_TASKS * workers))
     inversions = min(stack, problem.irreducible * sizes.frequencies / workers)
     return Blocks(
         kpoints=between(operations / (8 * per_point), math.ceil(points / workers)),
-        pairs=between(operations * pairs / max(1, counts["self_energy"]), pairs / (4 * workers)),
+        pairs=between(batch, pairs / (4 * workers)),
         bands=bands,
         spectra=between(pairs / (4 * workers), pairs),
         mixed=between(mixed, 2 * sizes.quasiparticles),
