@@ -154,16 +154,6 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             graphs = record_graphs(job, plan_blocks(job, workers, memory), Path(folder))
         peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        for each in graphs:
-            print(
-                each.part,
-                each.stage,
-                len(each.tasks),
-                each.size // 10**6,
-                round(each.client_seconds, 2),
-            )
-        print(peak / 1e9)
-        return
         own = [each for each in graphs if each.part == "iteration"]
         print(
             f"{workers} workers, an iteration with one density step:"

@@ -25,7 +25,8 @@ from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.runs.cycle import cycle
 from qsgw_dask.settings.groups import Resources
 
-_ONCE = {"_coulomb", "partial_strength", "_modes", "_chain", "interpolation_error"}
+_ONCE = {"_coulomb", "partial_strength", "_modes", "_chain"}
+_ONCE |= {"_band_structure", "interpolation_error"}
 
 
 def _watch(dask_worker) -> None:

@@ -19,11 +19,16 @@ Array = Any
 _ALIGNMENT, _ROW_ALIGNMENT = 4, 32
 _LARGEST_RESIDUAL = 1e-9
 _PARTIAL_SUMS = 2**27  # elements that `inner_products` holds at once
+_NAMESPACES: dict[type, Any] = {}
 
 
 def array_namespace(array: Array) -> Any:
-    """NumPy itself is quicker to find than its wrapper, and to call."""
-    return np if isinstance(array, np.ndarray) else _standard_namespace(array)
+    """NumPy itself is quicker to call than its wrapper. The search for another is slow."""
+    if isinstance(array, np.ndarray):
+        return np
+    if (kind := type(array)) not in _NAMESPACES:
+        _NAMESPACES[kind] = _standard_namespace(array)
+    return _NAMESPACES[kind]
 
 
 def to_device(host: Array, device: str) -> Array:

@@ -3,7 +3,8 @@
 CuPy's own take TF32 from the environment, for all products or none, and cannot add to a result.
 """
 
-import importlib
+import sys
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,13 +45,12 @@ def gemm(left: Any, right: Any, out: Any, factor: float, add: bool, tensor: bool
         raise TypeError(f"cannot multiply {left.dtype}{left.shape} by {right.dtype}{right.shape}")
     if (c.height, c.width) != (a.height, b.width) or c.turned or c.array is not out:
         raise TypeError(f"the product does not fit this array of shape {out.shape}")
-    cuda, data = importlib.import_module("cupy").cuda, _DATA_TYPES[dtype.char]
+    cuda, data = sys.modules["cupy"].cuda, _DATA_TYPES[dtype.char]
     arithmetic = _DOUBLE if dtype.char in "dD" else _TF32 if tensor else _SINGLE
     pieces = -(-length // LONGEST_SUM) if arithmetic == _TF32 else 1
     size, handle = 32 * -(-length // (32 * pieces)), cuda.device.get_cublas_handle()
     for start in range(0, length, size):
-        scalars = np.array([factor, add or start > 0], dtype)
-        alpha, skipped = scalars.ctypes.data, start * dtype.itemsize
+        alpha, skipped = _scalars(factor, add or start > 0, dtype)[0], start * dtype.itemsize
         # cuBLAS reads by columns, so it is given the transposed product.
         shape = handle, int(b.turned), int(a.turned), c.width, c.height, min(size, length - start)
         first = alpha, b.array.data.ptr + skipped * (1 if b.turned else b.step), data, b.step
@@ -61,6 +61,13 @@ def gemm(left: Any, right: Any, out: Any, factor: float, add: bool, tensor: bool
         else:
             stacks = *first, b.stack_step, *second, a.stack_step, *result, c.stack_step, len(out)
             cuda.cublas.gemmStridedBatchedEx(*shape, *stacks, arithmetic, _DEFAULT_ALGORITHM)
+
+
+@cache
+def _scalars(factor: float, add: bool, dtype: np.dtype) -> tuple[int, np.ndarray]:
+    """The address of α and β, and the array that must outlive it."""
+    scalars = np.array([factor, add], dtype)
+    return scalars.ctypes.data, scalars
 
 
 def _described(array: Any, item: int) -> _Matrices:

@@ -1,6 +1,6 @@
 """Gathering and scattering weighted rows on a GPU, each in one pass over its memory."""
 
-import importlib
+import sys
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,7 @@ def _launch(name: str, target: Any, source: Any, row_x: Any, weight_x: Any) -> N
         raise TypeError(f"cannot {name} rows of arrays with these types, shapes or strides")
     if not len(row_x) or not target.size:
         return
-    cupy = importlib.import_module("cupy")
+    cupy = sys.modules["cupy"]
     if (key := (cupy, name, kind)) not in _COMPILED:
         _COMPILED[key] = cupy.RawKernel(source_code(name, _REALS[kind]), name)
     width = target.nbytes // len(target) // np.dtype(kind).itemsize

@@ -8,9 +8,11 @@ import numpy as np
 
 from qsgw_dask.compiling import compiled
 from qsgw_dask.device import rows
-from qsgw_dask.device.backend import Array, like
+from qsgw_dask.device.backend import Array, like, take_rows
 
 LONGEST_RUN = 2048
+# On a GPU, a run has about this many times fewer rows than its block of Z.
+GPU_PARTS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,17 @@ class BlockWeights:
             for part in range(parts):
                 first, last = (start + (stop - start) * x // parts for x in (part, part + 1))
                 yield c, slice(first, last)
+
+    def gathered(self, z_pm: Array) -> Iterator[tuple[int, slice, Array]]:
+        """Each run with its rows of Z. A GPU takes those of short runs together, in one launch."""
+        most = 0 if isinstance(z_pm, np.ndarray) else len(z_pm) // GPU_PARTS
+        starts_c, held, rows_xm = self.starts_c, slice(0, 0), z_pm
+        for c, entries in self.runs():
+            if entries.stop > held.stop:
+                last = int(starts_c[np.searchsorted(starts_c, entries.start + most, "right") - 1])
+                held = slice(entries.start, max(entries.stop, last))
+                rows_xm = take_rows(z_pm, self.pair_x[held])
+            yield c, entries, rows_xm[entries.start - held.start : entries.stop - held.start]
 
     def scatter(self, entries: slice, rows_xm: Array, total_pm: Array) -> None:
         """total[pair] += weight × row, for entries of one frequency."""

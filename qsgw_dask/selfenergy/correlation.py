@@ -21,10 +21,9 @@ from qsgw_dask.device.backend import (
     like,
     matmul,
     real_matmul,
-    take_rows,
 )
 from qsgw_dask.dft.sizes import Cost, Workload
-from qsgw_dask.products.weights import LONGEST_RUN, BlockWeights, Weights
+from qsgw_dask.products.weights import GPU_PARTS, LONGEST_RUN, BlockWeights, Weights
 from qsgw_dask.response.frequencies import Frequencies
 
 _TABLE_BELOW_ZERO = 26
@@ -154,8 +153,8 @@ def correlation_block(
     xp, (bands, _, modes) = array_namespace(z_ntm), z_ntm.shape
     z_pm = xp.reshape(z_ntm, (-1, modes))
     screened_pm = xp.zeros(z_pm.shape, dtype=z_pm.dtype)
-    for c, entries in weights.runs():
-        part_xm = matmul(take_rows(z_pm, weights.pair_x[entries]), matrices_cmm[c], tensor=tensor)
+    for c, entries, rows_xm in weights.gathered(z_pm):
+        part_xm = matmul(rows_xm, matrices_cmm[c], tensor=tensor)
         weights.scatter(entries, part_xm, screened_pm)
     if screened_pm.dtype.kind == "c":
         xp.conj(screened_pm, out=screened_pm)
@@ -163,11 +162,11 @@ def correlation_block(
 
 
 def correlation_cost(work: Workload, others: int) -> Cost:
-    """For so many bands t. Beside `screened_pm` are three arrays of a run, which on a GPU is taken
-    as a sixth of the pairs, and the dozen arrays of `pair_weights` for all bands."""
+    """For so many bands t. Beside `screened_pm` are three arrays of a run, and the dozen arrays
+    of `pair_weights` for all bands."""
     low, pairs, modes = work.quasiparticles, work.quasiparticles * others, work.modes
     matrices = 2 if work.tabulated else work.cell.cutoffs.imaginary_points
-    run = min(pairs, LONGEST_RUN) if work.device == "cpu" else pairs / 6
+    run = min(pairs, LONGEST_RUN) if work.device == "cpu" else pairs / GPU_PARTS
     weights = 12 * matrices + (0 if work.tabulated else 3 * work.frequencies)
     memory = work.z_item * modes * (pairs + 3 * run) + 8 * weights * low * work.bands
     return Cost(work.term * pairs * modes * (matrices * modes + low), memory)
