@@ -36,7 +36,7 @@ class Anderson:
             np.subtract(residual, latest, out=step)
         steps *= metric
         overlap, target = steps @ steps.T, steps @ (latest * metric)
-        scale = np.sqrt(np.diag(overlap)) + 1e-300
+        scale = np.sqrt(np.diag(overlap)) + 1e-150
         scaled = overlap / np.outer(scale, scale) + 1e-6 * np.eye(len(steps))
         older = -np.linalg.solve(scaled, target / scale) / scale
         mixture = np.append(older, 1 - older.sum())

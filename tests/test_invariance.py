@@ -10,6 +10,7 @@ from workflow_runs import (
     client_in_process,
     run_with_blocks,
     shared_run,
+    slow,
     small_run,
 )
 
@@ -67,7 +68,7 @@ def test_the_description_of_the_crystal_does_not_matter(tmp_path, change):
 
 @pytest.mark.parametrize(
     "mesh",
-    [(2, 2, 2), (3, 2, 2), pytest.param((3, 3, 3), marks=pytest.mark.slow)],
+    [(2, 2, 2), (3, 1, 1), slow((3, 2, 2)), slow((3, 3, 3))],
     ids=lambda mesh: "x".join(map(str, mesh)),
 )
 def test_symmetry_on_and_off_agree(tmp_path, mesh):
@@ -92,6 +93,11 @@ def test_block_sizes_do_not_matter(tmp_path):
     assert sizes["frequencies"] > max(blocks.frequencies, blocks.contour)
     assert_same_gaps(qsgw_dask.open_run(tmp_path), shared_run(1), MEV)
     assert_same_bands(qsgw_dask.open_run(tmp_path), shared_run(1), MEV)
+
+
+def test_taking_all_states_as_one_input_changes_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr("qsgw_dask.parallel.graphs.step.takes_all_states", lambda *_: True)
+    assert_same_bands(small_run(boron_nitride(), tmp_path), shared_run(1), MEV)
 
 
 def test_two_worker_processes_agree_with_one_thread(tmp_path):

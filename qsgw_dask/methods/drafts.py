@@ -19,8 +19,10 @@ _PRODUCT_K, _PRODUCT_TOLERANCE, _MODE_TOLERANCE = 1.6, 1e-2, 2e-2
 # Iterations that must be left, so that a run never stops at its limit on a draft.
 _ROOM = 6
 _LONGEST_ROUND = 4
-# A round's error as a share of its changes: the least that is assumed, and the most that is borne.
-_LEAST_DEFECT, _LARGEST_DEFECT = 0.03, 0.5
+# A round's error as a share of its distance: the usual one, and the least that is reckoned with.
+_USUAL_DEFECT, _LEAST_DEFECT = 0.01, 0.05
+# Beyond these `defects`, drafts are given up.
+_LARGEST_DEFECTS = 0.1, 0.5
 # About this share of a change is left for the next iteration.
 _CONTRACTION = 0.25
 
@@ -70,48 +72,84 @@ class Frozen:
         return draft.correction + self.correction, diagonal_xskn
 
 
-class Drafts(NamedTuple):
-    """Which steps are drafts. They come in rounds, each after a full step that renews `frozen`.
+class Round(NamedTuple):
+    """The drafts since the full step on the H⁰ with the ΔVxc `origin`: their `changes`, and the
+    `distance` that the latest has come from there."""
 
-    `changes` are those of the present round. The `defect` is the error that a full step found in
-    the round before, as a share of its changes.
+    frozen: Frozen
+    origin: Correction | None
+    changes: tuple[float, ...] = ()
+    distance: float = 0.0
+
+
+class Drafts(NamedTuple):
+    """Which steps are drafts. They come in rounds, each after a full step.
+
+    That step finds the error of the round before. `defects` has it as a share of the round's
+    distance, and of its changes. Neither alone bounds the next error: the distance is mostly the
+    first opening of the gap, and the mixer may foresee the changes.
     """
 
     tolerance: float
-    frozen: Frozen | None = None
-    defect: float | None = None
-    changes: tuple[float, ...] = ()
+    round: Round | None = None
+    defects: tuple[float, float] | None = None
 
     @property
     def are_trusted(self) -> bool:
         """Whether a full step would agree with the latest draft within the tolerance."""
-        return self.defect is not None and self._error < self.tolerance
+        if self.round is None or self.defects is None:
+            return False
+        errors = np.maximum(self.defects, _LEAST_DEFECT) * _lengths(self.round)
+        return bool(errors.max() < self.tolerance)
 
     @property
-    def go_on(self) -> bool:
-        """A round that cannot end the cycle stops once a draft would change less than it errs."""
-        if self.frozen is None or not self.changes:
-            return self.frozen is not None
-        if len(self.changes) >= _LONGEST_ROUND or self.changes[-1] < self.tolerance:
-            return False
-        return self.are_trusted or _CONTRACTION * self.changes[-1] > self._error
+    def frozen(self) -> Frozen | None:
+        """What the next step needs, if it is a draft.
 
-    def after_draft(self, change: float) -> "Drafts":
-        return self._replace(changes=(*self.changes, change))
+        A round that cannot end the cycle stops once a draft would change less than it errs.
+        """
+        if self.round is None:
+            return None
+        frozen, _, changes, distance = self.round
+        if not changes:
+            return frozen
+        if len(changes) >= _LONGEST_ROUND or changes[-1] < self.tolerance:
+            return None
+        useful = self.are_trusted or _CONTRACTION * changes[-1] > _USUAL_DEFECT * distance
+        return frozen if useful else None
+
+    def after_draft(self, step: GWStep, result: Correction, change: float) -> "Drafts":
+        assert self.round is not None
+        frozen, origin, changes, _ = self.round
+        distance = step.largest_shift(result - origin)
+        return self._replace(round=Round(frozen, origin, (*changes, change), distance))
+
+    def may_begin(self, change: float, left: int) -> bool:
+        """After a full step with this change, and with so many iterations `left`."""
+        if self.defects is None:
+            return left >= _ROOM and _CONTRACTION * change > self.tolerance
+        return left >= _ROOM and bool(np.all(np.less(self.defects, _LARGEST_DEFECTS)))
 
     def after_full(
-        self, step: GWStep, full: StaticSelfEnergy, fraction: float, change: float, left: int
+        self,
+        step: GWStep,
+        origin: Correction | None,
+        full: StaticSelfEnergy,
+        fraction: float,
+        change: float,
+        left: int,
     ) -> tuple["Drafts", Correction | None]:
-        """With so many iterations `left`. Also gives the error of the last round's ΔVxc."""
-        if self.frozen is None:
-            due = self.defect is None and left >= _ROOM and _CONTRACTION * change > self.tolerance
-            return self._replace(frozen=Frozen.between(full, step.draft()) if due else None), None
-        frozen = Frozen.between(full, step.draft())
-        error = fraction * (frozen.correction - self.frozen.correction)
-        defect = step.largest_shift(error) / max(sum(self.changes), 1e-12)
-        due = left >= _ROOM and defect < _LARGEST_DEFECT
-        return Drafts(self.tolerance, frozen if due else None, defect), error
+        """Also gives the error of the ΔVxc of the round that has ended."""
+        if self.round is None and not self.may_begin(change, left):
+            return self, None
+        frozen, judged, error = Frozen.between(full, step.draft()), self, None
+        if self.round is not None:
+            error = fraction * (frozen.correction - self.round.frozen.correction)
+            first, second = step.largest_shift(error) / np.maximum(_lengths(self.round), 1e-12)
+            judged = self._replace(defects=(first, second))
+        begun = Round(frozen, origin) if judged.may_begin(change, left) else None
+        return judged._replace(round=begun), error
 
-    @property
-    def _error(self) -> float:
-        return max(self.defect or 0, _LEAST_DEFECT) * sum(self.changes)
+
+def _lengths(round: Round) -> np.ndarray:
+    return np.array([round.distance, sum(round.changes)])

@@ -61,7 +61,7 @@ def qsgw(
     """The iterations that follow the one with these `states`, whose number is `first`."""
     for number in count(first):
         step = gw_step(states, number)
-        frozen = drafts.frozen if drafts and drafts.go_on else None
+        frozen = drafts.frozen if drafts else None
         if frozen:
             correction, diagonal_xskn = frozen.completed(step.draft())
         else:
@@ -74,12 +74,11 @@ def qsgw(
         change = step.largest_shift(result - states.correction)
         converged = change < rule.tolerance
         if drafts and frozen:
-            drafts = drafts.after_draft(change)
+            drafts = drafts.after_draft(step, result, change)
             converged &= drafts.are_trusted
         elif drafts and not converged:
-            drafts, error = drafts.after_full(
-                step, sigma, fraction, change, rule.limit - number - 1
-            )
+            outcome = states.correction, sigma, fraction, change
+            drafts, error = drafts.after_full(step, *outcome, left=rule.limit - number - 1)
             mixer = mixer.shifted(error) if error else mixer
         mixer = mixer.record(states.correction, result, change)
 

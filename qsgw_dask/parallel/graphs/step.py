@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from qsgw_dask.methods.pairs import Batch, Pair, Tiles
 from qsgw_dask.methods.problem import Problem
 from qsgw_dask.parallel.graphs.states import HeldStates
 from qsgw_dask.parallel.graphs.stored import KeptZ, StoredFunctions, new_token
-from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.blocks import Blocks, takes_all_states
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.tasks import DEVICE, HOST, task
 from qsgw_dask.products.coulomb import product_space
@@ -72,6 +73,10 @@ class Step:
     number: int
     tensor: bool = False
 
+    @cached_property
+    def _mesh_states(self) -> Delayed:
+        return task("states", list, self.states.states_k[: self.job.problem.irreducible])
+
     def kept_z(self, use: str, q: int) -> KeptZ | None:
         if "z" not in self.job.keep:
             return None
@@ -103,11 +108,15 @@ class Step:
             return [task("weights", _weigh, *given, each, *weigh, on=HOST) for each in alone]
 
         tasks = []
+        states: Delayed | list[Delayed]
         for rows in batches(len(members), size):
             own = tuple(members[rows.start : rows.stop])
             points = qpoint.reduced.irreducible_k[list(own)]
             needed = np.union1d(problem.mesh.parent_j[points], qpoint.upper_j[points])
-            states = [self.states.states_k[k] for k in needed]
+            if not qpoint.offset and takes_all_states(len(needed), problem.irreducible):
+                needed, states = np.arange(problem.irreducible), self._mesh_states
+            else:
+                states = [self.states.states_k[k] for k in needed]
             for spin in range(problem.cell.spins):
                 place = Place(q, spin, own, tiles)
                 found = weights(place) if weigh and device != "cpu" else []

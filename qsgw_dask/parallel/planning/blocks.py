@@ -2,6 +2,16 @@
 
 from dataclasses import dataclass
 
+_MANY_STATES = 100
+
+
+def takes_all_states(needed: int, points: int) -> bool:
+    """A task that needs the states at most points of a large mesh takes all, as one input.
+
+    Dask's own cost grows with the number of inputs.
+    """
+    return needed >= max(_MANY_STATES, 0.6 * points)
+
 
 @dataclass(frozen=True)
 class Blocks:

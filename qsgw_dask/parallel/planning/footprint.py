@@ -8,7 +8,7 @@ from qsgw_dask.dft.sizes import DOUBLE, Sizes, density_matrix_cost, potential_me
 from qsgw_dask.methods.problem import CycleProblem
 from qsgw_dask.methods.sizes import workload
 from qsgw_dask.methods.spectroscopy import decay_frequencies
-from qsgw_dask.parallel.planning.blocks import Blocks
+from qsgw_dask.parallel.planning.blocks import Blocks, takes_all_states
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.products import coulomb, matrix_elements
 from qsgw_dask.response import chi0, modes, screened, tetrahedron
@@ -129,7 +129,9 @@ class Footprint:
         """The states at k and k + q; those beside Γ are not on the mesh."""
         problem = self.job.problem
         shifted = min(pairs, len(problem.mesh)) * problem.cell.spins * self.basis
-        return min(2 * pairs, problem.irreducible) * self.states + shifted
+        points = problem.irreducible
+        taken = points if takes_all_states(2 * pairs, points) else min(2 * pairs, points)
+        return taken * self.states + shifted
 
     def _im_chi0(self, blocks: Blocks) -> float:
         """A partial sum."""
