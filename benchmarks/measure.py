@@ -22,7 +22,7 @@ from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.parallel.planning.costs import operation_counts
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
 # The examples are scripts, not a package.
 superlattice = runpy.run_path(str(EXAMPLES / "superlattice.py"))["superlattice"]
 _COMMAND = [sys.executable, "-m", "qsgw_dask"]
@@ -60,11 +60,12 @@ class TimedRun:
         return f"at most {abs(error).max().item():.3f} meV, {rms.max().item():.3f} meV rms"
 
 
-def timed_run(store: Path, *arguments: object) -> TimedRun:
-    command = [*_COMMAND, "run", "-o", store, "--no-edges", *arguments]
+def timed_run(store: Path, *arguments: object, checkout: Path | None = None) -> TimedRun:
+    """Another `checkout` is taken to be of release 0.1.0, which does not search for the edges."""
+    command = [*_COMMAND, "run", "-o", store, *["--no-edges"] * (checkout is None), *arguments]
     start, peak = time.perf_counter(), 0
     with tempfile.TemporaryFile("w+") as log:
-        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log)
+        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log, cwd=checkout)
         while process.poll() is None:
             with contextlib.suppress(psutil.Error, OSError, IndexError):
                 peak = max(peak, *map(_peak, [process, *process.children(recursive=True)]))
@@ -77,11 +78,12 @@ def timed_run(store: Path, *arguments: object) -> TimedRun:
     return TimedRun(qsgw_dask.open_run(store), seconds, peak, arguments)
 
 
-def compile_kernels(folder: Path) -> None:
+def compile_kernels(folder: Path, checkout: Path | None = None) -> None:
     """Numba compiles once after installing; a tiny metal leaves that behind us."""
     meshes = "--kmesh", 1, 1, 1, "--density-kmesh", 3, 3, 3
     options = "--iterations", 1, "--accuracy", "fast"
-    timed_run(folder / "warm.zarr", EXAMPLES / "Na.vasp", *meshes, *options)
+    folder.mkdir(exist_ok=True)
+    timed_run(folder / "warm.zarr", EXAMPLES / "Na.vasp", *meshes, *options, checkout=checkout)
 
 
 def _peak(process: psutil.Process) -> int:

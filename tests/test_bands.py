@@ -89,6 +89,7 @@ def test_search_finds_a_narrow_valley_that_the_mesh_rates_second():
     assert np.abs(kpoint - np.rint(kpoint)) == pytest.approx(deepest, abs=3e-3)
 
 
+@pytest.mark.slow
 def test_masses_of_silicon_agree_with_a_wide_parabola():
     run = silicon(3)  # between the points of 2×2×2, ΔVxc is too rough for a curvature
     masses = run.effective_masses(directions=[[0, 0, 1], [1, 0, 0], [1, 1, 1]])

@@ -25,6 +25,7 @@ from qsgw_dask.io.inputs import load_input
 from qsgw_dask.runs.series import finer_meshes
 
 
+@pytest.mark.slow
 def test_a_converged_source_leaves_little_to_do(tmp_path):
     cold, out = shared_run(None), tmp_path / "warm.zarr"
     source = copy_of(cold, tmp_path)

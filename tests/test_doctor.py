@@ -61,6 +61,7 @@ def test_a_cpu_run_that_breaks_fails(monkeypatch, capsys):
     assert output.endswith("FAILED: CalculationError: the cause\n")
 
 
+@pytest.mark.slow
 def test_a_sound_gpu_agrees(capsys):
     with stand_in_gpu() as transfers:
         status, output = examine(capsys)

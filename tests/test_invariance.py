@@ -113,6 +113,7 @@ def doubled_run(out):
     return run
 
 
+@pytest.mark.slow
 def test_doubled_cell_agrees_when_both_sum_over_the_same_points(tmp_path, monkeypatch):
     """Tetrahedra join bands by their order, which folding changes; shrunk to points they do not."""
 
@@ -124,6 +125,7 @@ def test_doubled_cell_agrees_when_both_sum_over_the_same_points(tmp_path, monkey
     assert_same_gaps(doubled_run(tmp_path / "doubled"), primitive, 5 * MEV)
 
 
+@pytest.mark.slow
 def test_silicon_with_moments_equals_plain_silicon(tmp_path):
     plain = small_run(bulk("Si", a=5.431), tmp_path / "plain")
     polarised = small_run(bulk("Si", a=5.431), tmp_path / "polarised", moments=[0.5, 0.5])

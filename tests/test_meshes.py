@@ -64,6 +64,7 @@ def test_skewed_vectors_cost_no_more(times):
     assert (other.mesh.shape, other.cell.grid.shape) == (plain.mesh.shape, plain.cell.grid.shape)
 
 
+@pytest.mark.slow
 def test_skewed_vectors_give_the_same_result(tmp_path):
     plain, other = (
         small_run(skewed(boron_nitride(), times), tmp_path / str(times), xc="pbe", edges=True)

@@ -6,6 +6,7 @@ from ase.build import bulk
 from workflow_runs import boron_nitride, client_in_process, shared_run, small_run
 
 
+@pytest.mark.slow
 def test_first_update_is_linear_in_the_fraction(tmp_path):
     start, full = shared_run(1).dataset.gap.values
     part = small_run(boron_nitride(), tmp_path, fraction=0.8)
