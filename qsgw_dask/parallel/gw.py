@@ -48,7 +48,7 @@ class GW:
             blocks = replace(
                 blocks, pairs=max(blocks.pairs, blocks.spectra), mixed=2 * blocks.mixed
             )
-        problem, self._arrays = job.problem, arrays
+        problem, self.arrays = job.problem, arrays
         self._drafts: GW | None = None
         self.solver, self.runner, self.trial_error = solver, solver.runner, 0.0
         self.tensor = tensor and (job.device, problem.numerics.precision) == ("gpu", "mixed")
@@ -82,8 +82,8 @@ class GW:
 
     def _draft(self, states: HeldStates) -> StaticSelfEnergy:
         if self._drafts is None:
-            self._drafts = GW(self.solver, self._arrays.for_drafts(), states, for_drafts=True)
-        self._drafts._arrays.remove_step(0)
+            self._drafts = GW(self.solver, self.arrays.for_drafts(), states, for_drafts=True)
+        self._drafts.arrays.remove_step(0)
         step = self._drafts.step(states)
         with self.runner.stage("draft"):
             return step.static_self_energy(step.screened_interaction())
