@@ -11,14 +11,13 @@ import tempfile
 from pathlib import Path
 
 import ase.io
-from measure import EXAMPLES, compile_kernels, superlattice, timed_run
-from speed import CASES
+from measure import compile_kernels, superlattice, timed_run
+from speed import CASES, case_arguments
 
 
 def arguments(name: str, folder: Path) -> list[object]:
     if name in CASES:
-        file, kmesh, density_kmesh, spin = CASES[name]
-        return [EXAMPLES / file, "--kmesh", *kmesh, "--density-kmesh", *density_kmesh, *spin]
+        return case_arguments(name)
     ase.io.write(file := folder / f"{name}.vasp", superlattice(int(name[1:])))
     return [file, "--kmesh", 4, 4, 1, "--density-kmesh", 8, 8, 2]
 

@@ -33,12 +33,16 @@ def shown_run(label: str, folder: Path, rates: Rates, *arguments: object) -> Tim
     return run
 
 
+def case_arguments(name: str) -> list[object]:
+    file, kmesh, density_kmesh, spin = CASES[name]
+    return [EXAMPLES / file, "--kmesh", *kmesh, "--density-kmesh", *density_kmesh, *spin]
+
+
 def compare(
     name: str, folder: Path, options: argparse.Namespace, rates: Rates
 ) -> EcaljResult | None:
     file, kmesh, density_kmesh, spin = CASES[name]
-    common = [EXAMPLES / file, "--kmesh", *kmesh, "--density-kmesh", *density_kmesh, *spin]
-    common += ["--workers", options.cores, "--memory", "4GB"]
+    common = [*case_arguments(name), "--workers", options.cores, "--memory", "4GB"]
     runs = {"default": shown_run(name, folder, rates, *common, "--iterations", 2)}
     if options.exact:
         runs["exact"] = shown_run(
