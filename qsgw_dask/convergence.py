@@ -9,6 +9,7 @@ from qsgw_dask.analysis.limit import limit_result
 from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.io.inputs import Source, default_name, load_input
 from qsgw_dask.methods.qsgw import StoppingRule
+from qsgw_dask.parallel.progress.display import notify
 from qsgw_dask.results import Run
 from qsgw_dask.runs.series import run_series, run_with_limit
 from qsgw_dask.units import HARTREE
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
 
 # The cheap steps towards the limit rest on the head of W in a bulk crystal.
 _SLAB_MESHES = 3
+# docs/basis-limit.md has the study.
+_WINDOW_WARNING = (
+    "Warning: the errors leave out that ΔVxc is a constant above a window of energy. A wider one"
+    " can open a gap by far more than they say, in NiO by 0.5 eV; compare a run with"
+    " --numerics window=5"
+)
 
 
 class NotConverged(CalculationError):
@@ -58,4 +65,5 @@ def converge(
     coupled = spin_orbit or report["settings"].get("spin_orbit", False)
     method = f"{report['method']}{' + SO' * coupled} from {report['settings']['xc'].upper()}"
     found = extrapolate(rows, floor) if meshes else limit_result(report, gaps, floor)
+    notify(_WINDOW_WARNING)
     return {"formula": report["formula"], "method": method, "runs": rows} | found

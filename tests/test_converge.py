@@ -156,6 +156,7 @@ def test_the_limit_is_a_run_of_its_own_and_the_command_resumes(tmp_path, capsys,
     printed = capsys.readouterr()
     result, run = json.loads(printed.out), open_run(tmp_path / "out/limit.zarr")
     assert not re.search("A (step|cycle) ", printed.err) and not (run.path / "arrays").exists()
+    assert "Warning: the errors leave out" in printed.err
     assert run.report()["limit"] and run.report(iteration=-2)["limit"] is None
     assert run.band_edges().gap == pytest.approx(result["gap"], abs=MEV)
     assert result["preset_shift"] > 0.5 and (tmp_path / "out/gap.png").stat().st_size > 10_000

@@ -15,7 +15,7 @@ from validation.runs import Folder, edge_gap, print_head, print_row
 
 import qsgw_dask
 
-_CASES = ["Si:6,8", "GaAs", "MgO"]
+_CASES = ["Si:6,8", "GaAs", "MgO", "ZnO"]
 # C with more products, which is the largest basis of `qsgw converge`.
 _MORE = {
     "apw_k": 2.97,

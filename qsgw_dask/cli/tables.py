@@ -105,8 +105,6 @@ def limit_text(result: dict[str, Any]) -> str:
         [
             f"With {start}: " + (f"gap {plain['gap']:.3f} eV" if plain["gap"] else "no gap"),
             aligned(rows),
-            f"The errors leave out that ΔVxc is a constant from {result['window']:.0f} eV above the"
-            " Fermi level; a wider --numerics window can open a gap by 0.1 eV more",
             f"The bands in the limit are in {limit['store']}",
             f"{result['formula']}: {result['method']} in the limit of mesh and basis;"
             f" {', '.join(found)}",
