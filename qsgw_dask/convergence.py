@@ -22,8 +22,8 @@ _SLAB_MESHES = 3
 # docs/basis-limit.md has the study.
 _WINDOW_WARNING = (
     "Warning: the errors leave out that ΔVxc is a constant above a window of energy. A wider one"
-    " can open a gap by far more than they say, in NiO by 0.5 eV; compare a run with"
-    " --numerics window=5"
+    " can move a gap by far more than they say, in MgO and NiO by 0.2 to 0.5 eV; compare a run"
+    " with --numerics window=2.5"
 )
 
 

@@ -177,6 +177,16 @@ def test_first_iteration_of_nickel_oxide(run):
 
 
 @pytest.mark.slow
+def test_a_wide_window_opens_the_gap_of_nickel_oxide_as_in_ecalj(run):
+    """On these meshes, ecalj 3766c03e converges to 5.13 eV with its defaults, and to 5.50 eV with
+    `emax_sigm` at 10 Ry. Its basis differs from ours, so only the change is compared."""
+    meshes = {"kmesh": (2, 2, 2), "density_kmesh": (2, 2, 2)}
+    narrow, wide = (run("NiO", numerics={"window": x}, **meshes) for x in (1.5, 5.0))
+    assert narrow.converged and wide.converged
+    assert gap_is_close(wide.gap - narrow.gap, 5.50 - 5.13)
+
+
+@pytest.mark.slow
 def test_nickel_oxide_is_an_antiferromagnetic_insulator(run):
     """No other code's converged gap is known on this mesh, so the gap is held to that of
     version 0.1.0."""

@@ -189,6 +189,12 @@ def test_an_open_f_shell_gets_a_warning(element, warned):
     assert sum(f"open f shell ({element})" in each for each in notices) == warned
 
 
+@pytest.mark.parametrize(("window", "warned"), [(2.5, 0), (3, 1)])
+def test_a_very_wide_window_gets_a_warning(window, warned):
+    notices = load_input(boron_nitride(), {"numerics": {"window": window}})[2]
+    assert sum("Warning: a window above" in each for each in notices) == warned
+
+
 def test_magnetic_element_without_moments_gets_a_notice():
     def warned(atoms, **options):
         return any("may be magnetic" in notice for notice in load_input(atoms, options)[2])

@@ -24,6 +24,7 @@ _MAGNETIC = {*chemical_symbols[24:29], *chemical_symbols[58:70]}
 _OPEN_F = {*chemical_symbols[58:70], *chemical_symbols[91:97]}
 _NOBLE_GASES = 0, 2, 10, 18, 36, 54, 86
 _ANIONS = {"N", "O", "F", "Cl", "Br", "I"}
+_WIDEST_SAFE_WINDOW = 2.5  # Ha; docs/basis-limit.md
 
 
 def as_source(given: Any) -> Source:
@@ -92,6 +93,11 @@ def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Set
             f"Warning: an open f shell ({', '.join(open_f)}) is not treated well. The cycle"
             f"{'' if coupled else ' has no spin-orbit coupling and'} keeps the crystal's symmetry,"
             " so it may not converge, or reach a wrong state"
+        )
+    if settings.numerics.overrides.get("window", 0.0) > _WIDEST_SAFE_WINDOW:
+        notices.append(
+            f"Warning: a window above {_WIDEST_SAFE_WINDOW} Ha may hold more states than the"
+            " orbitals of ΔVxc can tell apart; compare a narrower one"
         )
     return crystal, settings, notices
 
