@@ -22,8 +22,8 @@ _SLAB_MESHES = 3
 # docs/basis-limit.md has the study.
 _WINDOW_WARNING = (
     "Warning: the errors leave out that ΔVxc is a constant above a window of energy. A wider one"
-    " can move a gap by far more than they say, in MgO and NiO by 0.2 to 0.5 eV; compare a run"
-    " with --numerics window=2.5"
+    " can move a gap by far more than they say, in oxides by 0.2 to 0.5 eV; compare a run"
+    " with --numerics outer_window=10"
 )
 
 
@@ -65,5 +65,7 @@ def converge(
     coupled = spin_orbit or report["settings"].get("spin_orbit", False)
     method = f"{report['method']}{' + SO' * coupled} from {report['settings']['xc'].upper()}"
     found = extrapolate(rows, floor) if meshes else limit_result(report, gaps, floor)
-    notify(_WINDOW_WARNING)
+    outer = report["settings"].get("numerics", {}).get("outer_window")
+    if not outer and "without_window" not in found:
+        notify(_WINDOW_WARNING)
     return {"formula": report["formula"], "method": method, "runs": rows} | found

@@ -121,6 +121,12 @@ def test_the_limits_of_known_series_and_their_errors():
     # Only an edge between the points of the mesh has the error of the interpolation.
     report["edges"].append({"kpoint": [0, 0.42, 0.42]})
     assert limit_result(report, [1.1, 1.2], 0.005)["error"] > 0.5
+    assert "without_window" not in found
+    report["edges"].pop()
+    record["without_window"] = step(1.4)
+    wide = limit_result(report, [1.1, 1.2], 0.005)["without_window"]
+    assert wide["gap"] == pytest.approx(1.5) and wide["moment"] == pytest.approx(2.6)
+    assert wide["error"] == pytest.approx(np.hypot(found["error"], 0.1))
 
 
 def test_the_occupied_band_ends_above_the_semicore():
@@ -145,25 +151,57 @@ def neon(folder, mesh):
 def test_the_limit_is_a_run_of_its_own_and_the_command_resumes(tmp_path, capsys, monkeypatch):
     command = "converge", *neon(tmp_path, 1), "--accuracy", "fast", "-o", tmp_path / "out"
 
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("qsgw_dask.runs.limit._observables", interrupt)
+        patch.setattr("qsgw_dask.runs.limit.record_iteration", interrupt)
         assert qsgw(*command) == 1
     assert "A step with about" in capsys.readouterr().err
     assert qsgw(*command, "--json") == 0
     printed = capsys.readouterr()
     result, run = json.loads(printed.out), open_run(tmp_path / "out/limit.zarr")
     assert not re.search("A (step|cycle) ", printed.err) and not (run.path / "arrays").exists()
-    assert "Warning: the errors leave out" in printed.err
+    assert "Warning: the errors leave out" not in printed.err
+    wide = result["without_window"]
+    assert wide["gap"] == pytest.approx(result["gap"] + result["window_shift"]["gap"])
+    assert abs(wide["gap"] - result["gap"]) > 0.02 and wide["error"] > result["error"]
     assert run.report()["limit"] and run.report(iteration=-2)["limit"] is None
     assert run.band_edges().gap == pytest.approx(result["gap"], abs=MEV)
     assert result["preset_shift"] > 0.5 and (tmp_path / "out/gap.png").stat().st_size > 10_000
     same = {"kmesh": (1, 1, 1), "density_kmesh": (2, 2, 2), "accuracy": "fast"}
     assert qsgw_dask.converge(command[1], tmp_path / "out", **same) == result
     assert qsgw(*command) == 0
-    assert f"gap {result['gap']:.3f} ± {result['error']:.3f} eV" in capsys.readouterr().out
+    closing = capsys.readouterr().out.splitlines()[-1]
+    assert all(f"gap {x['gap']:.3f} ± {x['error']:.3f} eV" in closing for x in (result, wide))
+
+
+@pytest.mark.slow
+def test_a_step_without_the_window_that_does_not_fit_leaves_a_warning(
+    tmp_path, capsys, monkeypatch
+):
+    def refuse(_):
+        raise InputError("this job needs more memory")
+
+    monkeypatch.setattr("qsgw_dask.runs.limit.without_window", refuse)
+    options = "--accuracy", "fast", "--json", "-o", tmp_path / "out"
+    assert qsgw("converge", *neon(tmp_path, 1), *options) == 0
+    printed = capsys.readouterr()
+    assert "without_window" not in json.loads(printed.out)
+    assert "needs more memory" in printed.err and "Warning: the errors leave out" in printed.err
+
+
+@pytest.mark.slow
+def test_the_shift_without_the_window_agrees_with_whole_runs(tmp_path):
+    atoms, given = bulk("MgO", "rocksalt", a=4.212), {"kmesh": (3, 3, 3), "workers": 1}
+    shift = qsgw_dask.converge(atoms, tmp_path / "out", **given)["window_shift"]["gap"]
+    larger = {"high_orbitals": 3, "high_lmax": 4, "apw_k": 2.6}
+    narrow, wide = (
+        qsgw_dask.run(atoms, tmp_path / f"{x}.zarr", numerics=larger | {"outer_window": x}, **given)
+        for x in (0, 10)
+    )
+    print(shift, wide.gap - narrow.gap)
+    assert shift == pytest.approx(wide.gap - narrow.gap, rel=1 / 3)
 
 
 @pytest.mark.slow

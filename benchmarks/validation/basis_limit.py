@@ -1,8 +1,8 @@
 """The gap against the size of the basis, for docs/basis-limit.md.
 
 A case is CRYSTAL:MESH:BASES, such as MgO:222:standard,A,B. A fourth field, `qsgw` or `g0w0`,
-replaces one-shot QSGW. The basis A@2.5 is A with a `window` of 2.5 Ha, and A+ is A with the
-semicore shells in the valence.
+replaces one-shot QSGW. The basis A@2.5 is A with a `window` of 2.5 Ha, A^10 is A with an
+`outer_window` of 10 Ha, and A+ is A with the semicore shells in the valence.
 """
 
 from collections.abc import Sequence
@@ -32,9 +32,11 @@ _CASES = [f"{name}:222:{','.join(BASES)}" for name in ("Si", "MgO", "ZnO", "Ne")
 
 
 def cutoffs(basis: str) -> dict[str, float]:
+    basis, _, outer = basis.partition("^")
     label, _, window = basis.partition("@")
+    windows = {"window": window, "outer_window": outer}
     semicore = {"core_leak": 1e-4} if label.endswith("+") else {}
-    return BASES[label.rstrip("+")] | semicore | ({"window": float(window)} if window else {})
+    return BASES[label.rstrip("+")] | semicore | {x: float(y) for x, y in windows.items() if y}
 
 
 def gap_and_bands(

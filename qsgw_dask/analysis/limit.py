@@ -9,6 +9,7 @@ import numpy as np
 from qsgw_dask.methods.limit import Series
 
 _NAMES = "gap", "moment", "width"
+_RESULTS = ("gap", "error"), ("moment", "moment_error"), ("band_width", "band_width_error")
 # Of the step beyond the largest basis, the share that counts as error; and in eV what its plane
 # waves may still lack. The run's own basis lies off the line of the larger ones.
 _BASIS_SHARE, _PLANE_WAVES_X = 0.25, np.array([0.015, 0, 0.015])
@@ -16,6 +17,8 @@ _BASIS_SHARE, _PLANE_WAVES_X = 0.25, np.array([0.015, 0, 0.015])
 _ROUGH_SHARE = 0.25
 # In a metal the shifts are those of single steps, and self-consistency enlarges their errors.
 _RESPONSE = 1.3
+# Of the shift without the window, the share that counts as error.
+_WINDOW_SHARE = 1 / 3
 _LEAST_MOMENT = 5e-4
 
 
@@ -52,6 +55,10 @@ def limit_result(report: Mapping[str, Any], gaps: Sequence[float], floor: float)
     if not gaps[1]:
         error = math.hypot(width_error, floor, between)
         result |= {"band_width": record["width"], "band_width_error": error}
+    if "without_window" in record:
+        result |= _without_window(
+            result, _shifts([record["meshes"][0], record["without_window"]])[1]
+        )
     rows = [
         [
             {label: each[label], **dict(zip(_NAMES, shift_x.tolist(), strict=True))}
@@ -72,6 +79,15 @@ def limit_result(report: Mapping[str, Any], gaps: Sequence[float], floor: float)
         "basis_shift": dict(zip(_NAMES, basis_x.tolist(), strict=True)),
         "cycle_shift": dict(zip(_NAMES, cycle_x.tolist(), strict=True)),
     }
+
+
+def _without_window(limit: Mapping[str, float], shift_x: np.ndarray) -> dict[str, Any]:
+    shift, found = dict(zip(_NAMES, shift_x.tolist(), strict=True)), {}
+    for name, (value, error) in zip(_NAMES, _RESULTS, strict=True):
+        if value in limit:
+            found[value] = limit[value] + shift[name]
+            found[error] = math.hypot(limit[error], _WINDOW_SHARE * shift[name])
+    return {"window_shift": shift, "without_window": found | {"gap": max(0.0, found["gap"])}}
 
 
 def _shifts(steps: Sequence[Mapping[str, Any]]) -> np.ndarray:

@@ -82,15 +82,9 @@ def limit_text(result: dict[str, Any]) -> str:
     """The shifts that each step gives, and a closing line that can be quoted alone."""
     plain, limit = result["runs"]
     columns = {"gap": "gap (eV)"} if plain["gap"] or limit["gap"] else {}
-    found = [f"gap {result['gap']:.3f} ± {result['error']:.3f} eV" if limit["gap"] else "no gap"]
-    if "moment" in result:
-        columns["moment"] = "moment (μB)"
-        found.append("moment {moment:z.3f} ± {moment_error:.3f} μB".format(**result))
-    if "band_width" in result:
-        columns["width"] = "band width (eV)"
-        found.append(
-            "occupied band {band_width:.2f} ± {band_width_error:.2f} eV wide".format(**result)
-        )
+    columns |= {"moment": "moment (μB)"} if "moment" in result else {}
+    columns |= {"width": "band width (eV)"} if "band_width" in result else {}
+    found = _limits_text(result)
     steps = [
         *((f"Σ mesh {mesh_text(each['kmesh'])}", each) for each in result["mesh_shifts"][1:]),
         ("limit of the mesh", result["mesh_shift"]),
@@ -98,6 +92,9 @@ def limit_text(result: dict[str, Any]) -> str:
         ("limit of the basis", result["basis_shift"]),
         *[("self-consistency", result["cycle_shift"])] * (not plain["gap"]),
     ]
+    if "without_window" in result:
+        steps.append(("without the window", result["window_shift"]))
+        found += f"; without the window of ΔVxc, {_limits_text(result['without_window'])}"
     rows = [("shift by", *columns.values())]
     rows += [(label, *(f"{each[name]:+z.3f}" for name in columns)) for label, each in steps]
     start = f"Σ mesh {mesh_text(plain['kmesh'])} and {result['basis_shifts'][0]['bands']} bands"
@@ -106,10 +103,18 @@ def limit_text(result: dict[str, Any]) -> str:
             f"With {start}: " + (f"gap {plain['gap']:.3f} eV" if plain["gap"] else "no gap"),
             aligned(rows),
             f"The bands in the limit are in {limit['store']}",
-            f"{result['formula']}: {result['method']} in the limit of mesh and basis;"
-            f" {', '.join(found)}",
+            f"{result['formula']}: {result['method']} in the limit of mesh and basis; {found}",
         ]
     )
+
+
+def _limits_text(limit: dict[str, Any]) -> str:
+    found = ["gap {gap:.3f} ± {error:.3f} eV" if limit["gap"] else "no gap"]
+    found += ["moment {moment:z.3f} ± {moment_error:.3f} μB"] * ("moment" in limit)
+    found += ["occupied band {band_width:.2f} ± {band_width_error:.2f} eV wide"] * (
+        "band_width" in limit
+    )
+    return ", ".join(found).format(**limit)
 
 
 def choice_text(

@@ -80,12 +80,19 @@ def orbital_channels(species: Species) -> Channels:
 
 
 def orbital_layout(cell: Cell) -> Layout:
-    """The orbitals that ΔVxc is held in: each atom's own, and then any that float above it."""
+    """Each atom's own orbitals, and then any that float above it."""
     own = {each: orbital_channels(each) for each in set(cell.species_a)}
     if not cell.floating_ah:
         return Layout(tuple(own[each] for each in cell.species_a))
     pairs = zip(cell.species_a, cell.floating_ah, strict=True)
     return Layout(tuple(Channels(np.array([*own[x].degree_f, *[0, 1] * len(y)])) for x, y in pairs))
+
+
+def correction_layout(cell: Cell) -> Layout:
+    """What ΔVxc is held in: each atom has its orbitals once for every window."""
+    atoms, sets = orbital_layout(cell).atoms, len(cell.cutoffs.windows)
+    repeated = {each: Channels(np.tile(each.degree_f, sets)) for each in set(atoms)}
+    return Layout(tuple(repeated[each] for each in atoms))
 
 
 def augment(cell: Cell, species: Species, potential_r: np.ndarray, fermi: float) -> Augmentation:

@@ -7,7 +7,13 @@ import numpy as np
 
 from qsgw_dask.atoms.layout import Layout
 from qsgw_dask.device.backend import like
-from qsgw_dask.dft.augmentation import Augmentation, augment, orbital_layout, shifted_levels
+from qsgw_dask.dft.augmentation import (
+    Augmentation,
+    augment,
+    correction_layout,
+    orbital_layout,
+    shifted_levels,
+)
 from qsgw_dask.dft.cell import Cell
 from qsgw_dask.dft.electrostatics import electrostatic_potential, image_barrier
 from qsgw_dask.dft.exchange_correlation import xc_potential
@@ -42,6 +48,18 @@ class Model:
     @cached_property
     def orbitals(self) -> Layout:
         return orbital_layout(self.cell)
+
+    @cached_property
+    def correction_orbitals(self) -> Layout:
+        return correction_layout(self.cell)
+
+    @cached_property
+    def correction_labels(self) -> tuple[np.ndarray, np.ndarray]:
+        """The window of each of those, and its place among the `orbitals`."""
+        sets = len(self.cell.cutoffs.windows)
+        blocks_a = [np.mgrid[:sets, rows].reshape(2, -1) for rows in self.orbitals.slices]
+        window_c, orbital_c = np.hstack(blocks_a)
+        return window_c, orbital_c
 
     @cached_property
     def centred(self) -> Layout:

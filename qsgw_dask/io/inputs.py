@@ -97,7 +97,7 @@ def load_input(source: Source, options: Mapping[str, Any]) -> tuple[Crystal, Set
     if settings.numerics.overrides.get("window", 0.0) > _WIDEST_SAFE_WINDOW:
         notices.append(
             f"Warning: a window above {_WIDEST_SAFE_WINDOW} Ha may hold more states than the"
-            " orbitals of ΔVxc can tell apart; compare a narrower one"
+            " orbitals of ΔVxc can tell apart; use outer_window instead"
         )
     return crystal, settings, notices
 

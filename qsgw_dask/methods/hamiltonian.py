@@ -43,7 +43,7 @@ def eigenstates(
     all_bands: bool = True,
 ) -> list[States]:
     """For each spin at one k. Only the points of the mesh itself get a self-energy."""
-    count = model.cell.doubling * window_size(model, basis)
+    count = model.cell.doubling * window_size(model, basis, outer=all_bands)
     solved = solve_channels(model, basis, hamiltonian_matrices(model, basis, potential, correction))
     states_s = [solved_states(model, basis, *each, count * on_mesh) for each in solved]
     return states_s if all_bands else lowest_states(states_s, count)

@@ -29,6 +29,7 @@ _PRODUCT_K = 2.0
 # For each larger basis: more high local orbitals, their last l, and the factor on the APW cut-off.
 _BASES = (2, 3, 1.0), (4, 5, 1.35)
 _NEAR = 0.15  # Ha
+_OUTER_WINDOW = 10.0  # Ha; docs/basis-limit.md
 _MOST_HIGH_ORBITALS, _LAST_PRODUCT_L = 8, 8
 
 
@@ -56,6 +57,11 @@ def in_larger_bases(problem: CycleProblem) -> list[CycleProblem]:
     orbitals are the same."""
     own = replace(problem, density_mesh=problem.mesh)
     return [own, *(_in_larger_basis(own, *each) for each in _BASES)]
+
+
+def with_outer_window(problem: Problem) -> Problem:
+    cutoffs = replace(problem.cell.cutoffs, outer_window=_OUTER_WINDOW)
+    return replace(problem, cell=replace(problem.cell, cutoffs=cutoffs))
 
 
 def few_q(problem: Problem) -> tuple[list[int], Shape]:

@@ -45,8 +45,9 @@ def estimate_sizes(problem: Problem, rule: FrequencyRule = make_frequencies) -> 
     modes = 6.7 * (occupied * len(cell.species_a)) ** 0.5 / cutoffs.mode_tolerance ** (1 / 3)
     bands = orbitals + waves(cell.apw_cutoff)
     modes *= (bands / (bands - high)) ** 0.5
-    frequencies = rule(cutoffs, imaginary_axis(cutoffs)[-1], max(cutoffs.window + 0.1, depth + 0.2))
-    low = round(localised) + waves(np.sqrt(2 * (cutoffs.window + fermi_energy)))
+    top = cutoffs.windows[-1]
+    frequencies = rule(cutoffs, imaginary_axis(cutoffs)[-1], max(top + 0.1, depth + 0.2))
+    low = min(bands, round(localised) + waves(np.sqrt(2 * (top + fermi_energy))))
     return Sizes(
         occupied=cell.doubling * occupied,
         quasiparticles=cell.doubling * low,

@@ -8,6 +8,7 @@ import numpy as np
 from distributed import Client
 
 from qsgw_dask.dft.occupations import occupied_width
+from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.limit import Series
@@ -20,6 +21,7 @@ from qsgw_dask.parallel.runner import Runner
 from qsgw_dask.runs.cycle import record_iteration
 from qsgw_dask.runs.limit_gains import InsulatorGains, MetalGains
 from qsgw_dask.runs.limit_steps import Steps
+from qsgw_dask.runs.limit_window import without_window
 from qsgw_dask.selfenergy.correction import Correction
 from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.settings.groups import Resources
@@ -73,8 +75,13 @@ def _finish(steps: Steps) -> None:
     record = {
         "meshes": [{"kmesh": job.problem.mesh.shape, **found} for job, found in meshes],
         "bases": [{"bands": n, **observed(x)} for n, x in zip(bands, by_basis, strict=True)],
-        "window": steps.problem.cell.cutoffs.window * HARTREE,
+        "window": steps.problem.cell.cutoffs.windows[-1] * HARTREE,
     }
+    if not steps.problem.cell.cutoffs.outer_window:
+        try:
+            record["without_window"] = _observables(without_window(steps))
+        except (CalculationError, InputError) as error:
+            steps.runner.notice(f"The step without the window is left out: {error}")
     guess, correction = gains.joined(Series(points).limit(by_mesh) + Series(bands).limit(by_basis))
     density, states = home.self_consistent(guess, correction)
     # No single step stands behind it, so it has no diagonals of Σ.

@@ -8,20 +8,15 @@ from functools import cached_property, partial
 
 from qsgw_dask.dft.field import Field
 from qsgw_dask.methods import limit
-from qsgw_dask.methods.drafts import draft_problem
 from qsgw_dask.methods.qsgw import StoppingRule
 from qsgw_dask.parallel.graphs.states import HeldStates
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.parallel.tasks import task
-from qsgw_dask.runs.limit_steps import FewQ, Steps
+from qsgw_dask.runs.limit_steps import ROUGH_TOLERANCE, FewQ, Steps
 from qsgw_dask.runs.warm_start import carried
 from qsgw_dask.selfenergy.correction import Correction, make_correction
 from qsgw_dask.settings import mesh_text
-from qsgw_dask.units import HARTREE
-
-# The iteration that follows a change of this size leaves a few meV.
-_ROUGH_TOLERANCE = 0.025 / HARTREE
 
 
 @dataclass(eq=False)
@@ -60,7 +55,7 @@ class InsulatorGains:
             solver.states(density, steps.carried(solver, guess)),
         )
         with steps.stepping(solver, states) as step:
-            last, correction = steps.cycle(solver, step, states, added, _ROUGH_TOLERANCE)
+            last, correction = steps.cycle(solver, step, states, added, ROUGH_TOLERANCE)
         self._on_mesh = last.density.density, correction
         found = steps.home.states(last.density.density, steps.carried(steps.home, correction))
         own = steps.states(steps.home, steps.carried(steps.home, steps.converged))
@@ -78,7 +73,7 @@ class InsulatorGains:
         with steps.stepping(solver, states := steps.states(solver, few.origin)) as step:
             added = start - steps.result(step(states, 0))
             states = solver.self_consistent(density, start + response)[1]
-            last, correction = steps.cycle(solver, step, states, added, _ROUGH_TOLERANCE)
+            last, correction = steps.cycle(solver, step, states, added, ROUGH_TOLERANCE)
         self._response = last.density.density, correction - start
         return solver.states(last.density.density, correction)
 
@@ -116,11 +111,9 @@ class MetalGains:
         return steps.kept(f"bands-{job.sizes.bands}", steps.problem, compute)
 
     def joined(self, gain: Correction) -> tuple[Field, Correction]:
-        steps, home, start = self.steps, self.steps.home, self.steps.converged + gain
+        steps, start = self.steps, self.steps.converged + gain
         steps.runner.notice("The cycle in the limit")
-        drafts = steps.solver(Job(draft_problem(steps.problem), steps.device))
-        with steps.stepping(drafts, states := steps.states(home, steps.converged)) as step:
-            added = start - steps.result(step(states, 0))
-            states = home.self_consistent(steps.given.density, start)[1]
-            last, correction = steps.cycle(home, step, states, added, StoppingRule.tolerance)
+        last, correction = steps.followed(
+            steps.home, steps.converged, start, StoppingRule.tolerance
+        )
         return last.density.density, correction

@@ -29,8 +29,11 @@ from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.runs.warm_start import carried
 from qsgw_dask.selfenergy.correction import Correction
 from qsgw_dask.settings import mesh_text
+from qsgw_dask.units import HARTREE
 
 Step = Callable[[HeldStates, int], ParallelStep]
+# The iteration that follows a change of this size leaves a few meV.
+ROUGH_TOLERANCE = 0.025 / HARTREE
 
 
 class FewQ(NamedTuple):
@@ -134,6 +137,16 @@ class Steps:
         if not last.converged or last.update is None:
             raise CalculationError("a cycle towards the limit does not converge; try --meshes 3")
         return last, last.update.correction
+
+    def followed(
+        self, solver: Solver, origin: Correction, start: Correction, tolerance: float
+    ) -> tuple[Iteration, Correction]:
+        """A cycle of drafts in which the converged ΔVxc, `origin`, gains the step to `start`."""
+        drafts = self.solver(solver.job.draft)
+        with self.stepping(drafts, states := self.states(solver, origin)) as step:
+            added = start - self.result(step(states, 0))
+            states = solver.self_consistent(self.given.density, start)[1]
+            return self.cycle(solver, step, states, added, tolerance)
 
     def kept(self, name: str, problem: Problem, compute: Callable[[], Correction]) -> Correction:
         """In the store, for a command that resumes."""

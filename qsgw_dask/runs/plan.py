@@ -111,6 +111,7 @@ def _disk(job: Job, blocks: Blocks, iterations: int) -> int:
         6 * np.pi**2
     )
     orbitals += 4 * sum(map(len, cell.floating_ah))
+    orbitals *= len(cell.cutoffs.windows)
     total += iterations * 3 * 16 * cell.correction_parts * problem.irreducible * orbitals**2
     functions = sizes.products + sizes.modes * problem.numerics.screening_modes
     total += 16 * len(problem.qpoints) * sizes.products * functions

@@ -3,7 +3,8 @@
 Above an energy window ΔVxc is the constant. The rest is taken between orbitals that are filtered
 to the window. It returns to the states of a k by a pseudo-inverse of their overlaps with the
 orbitals. So the orbitals need not span the states, only tell them apart, and what only the APWs
-express is kept.
+express is kept. One set of orbitals cannot tell apart the states of a much wider window, so each
+further window has a set of its own, filtered to what lies beyond the one before.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from scipy.linalg import block_diag
 
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.symmetry import Operation, little_group
-from qsgw_dask.device.backend import placed, to_device, to_host
+from qsgw_dask.device.backend import Array, like, placed, to_device, to_host
 from qsgw_dask.dft.basis import Basis
 from qsgw_dask.dft.model import Model
 from qsgw_dask.dft.spinors import invariant_parts, matrix_parts, part_products, part_turn
@@ -67,16 +68,31 @@ class OrbitalMatrices(NamedTuple):
     edge_identity: float
 
 
+def windows(model: Model, basis: Basis) -> np.ndarray:
+    """Each window's filter on the basis functions: one at low energies, falling smoothly to 0."""
+    height_wb = (basis.energy_b - model.fermi) / np.array(model.cell.cutoffs.windows)[:, None]
+    taper_wb = np.clip((height_wb - _TAPER_START) / (1 - _TAPER_START), 0, 1)
+    return (1 + np.cos(np.pi * taper_wb)) / 2
+
+
 def window(model: Model, basis: Basis) -> np.ndarray:
-    """The filter on each basis function: one at low energies, falling smoothly to zero."""
-    height_b = (basis.energy_b - model.fermi) / model.cell.cutoffs.window
-    taper_b = np.clip((height_b - _TAPER_START) / (1 - _TAPER_START), 0, 1)
-    return (1 + np.cos(np.pi * taper_b)) / 2
+    """The innermost. Its edge gives the constant: that of an outer one is far too high for the
+    low states that fade into it."""
+    return windows(model, basis)[0]
 
 
-def window_size(model: Model, basis: Basis) -> int:
+def window_size(model: Model, basis: Basis, outer: bool = True) -> int:
     """The number of states that need a self-energy: the paper's n_qp."""
-    return int(np.count_nonzero(window(model, basis) > 1e-3))
+    return int(np.count_nonzero(windows(model, basis)[-1 if outer else 0] > 1e-3))
+
+
+def filtered_orbitals(model: Model, basis: Basis) -> Array:
+    """Their overlaps [c, b] with the basis functions that any filter passes, on its device."""
+    filter_wb = windows(model, basis)
+    filter_wb = np.diff(filter_wb[:, filter_wb[-1] > 0], axis=0, prepend=0)
+    window_c, orbital_c = (placed(each, basis.device) for each in model.correction_labels)
+    overlap_cb = placed(basis.overlap_cb, basis.device)[:, : filter_wb.shape[1]]
+    return overlap_cb.take(orbital_c, axis=0) * like(filter_wb, overlap_cb).take(window_c, axis=0)
 
 
 def to_orbitals(
@@ -84,7 +100,8 @@ def to_orbitals(
 ) -> OrbitalMatrices:
     given = window(model, basis), vectors_bn, difference_nn
     window_b, vectors_bn, difference_nn = (to_device(each, basis.device) for each in given)
-    overlap_cn = (placed(basis.overlap_cb, basis.device) * window_b) @ vectors_bn
+    filtered_cb = filtered_orbitals(model, basis)
+    overlap_cn = filtered_cb @ vectors_bn[: filtered_cb.shape[1]]
     edge_nn = (vectors_bn.conj().T * window_b * (1 - window_b) ** 2) @ vectors_bn
     return OrbitalMatrices(
         to_host(overlap_cn @ difference_nn @ overlap_cn.conj().T),
@@ -98,13 +115,13 @@ def spinors_to_orbitals(
     model: Model, basis: Basis, channels: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> list[OrbitalMatrices]:
     """The four parts, from the vectors and the matrix of each channel."""
-    window_b = window(model, basis)
+    window_b, filtered_cb = window(model, basis), to_host(filtered_orbitals(model, basis))
     vectors_xn, difference_nn = (
         np.hstack([x for x, _ in channels]),
         block_diag(*(x for _, x in channels)),
     )
     vectors_cbn = vectors_xn.reshape(2, len(window_b), -1)
-    overlap_xn = np.concatenate((basis.overlap_cb * window_b) @ vectors_cbn)
+    overlap_xn = np.concatenate(filtered_cb @ vectors_cbn[:, : filtered_cb.shape[1]])
     edge_cbn = vectors_cbn * (np.sqrt(window_b) * (1 - window_b))[:, None]
     orbitals, edges = [], []
     for matrix_nn in difference_nn, np.eye(len(difference_nn)):
@@ -151,6 +168,7 @@ def turned(
     model: Model, matrix_cc: np.ndarray, kpoint: np.ndarray, operation: Operation
 ) -> np.ndarray:
     """A Hermitian matrix between the orbitals, at the image of `kpoint`."""
-    half_cc = model.orbitals.rotate(matrix_cc, kpoint=kpoint, operation=operation).T
+    orbitals = model.correction_orbitals
+    half_cc = orbitals.rotate(matrix_cc, kpoint=kpoint, operation=operation).T
     half_cc = half_cc if operation.reverses_time else half_cc.conj()
-    return model.orbitals.rotate(half_cc, kpoint=kpoint, operation=operation)
+    return orbitals.rotate(half_cc, kpoint=kpoint, operation=operation)

@@ -24,7 +24,7 @@ from qsgw_dask.device.backend import (
 )
 from qsgw_dask.dft.basis import Basis, local_hamiltonian, make_basis
 from qsgw_dask.dft.model import Model, Operator
-from qsgw_dask.selfenergy.correction import Correction, turned_parts, window
+from qsgw_dask.selfenergy.correction import Correction, filtered_orbitals, turned_parts, window
 from qsgw_dask.selfenergy.profile import Profile, Sample, needed_profile, useful_share
 
 # Directions in which the filtered orbitals have less norm than this fade into the constant.
@@ -35,17 +35,16 @@ _LARGEST_ERROR = 2.0
 
 @dataclass(frozen=True, eq=False)
 class LatticeCorrection:
-    """ΔVxc between orbitals in the home cell and in each cell j of the supercell, and the
-    identity between the same. The `profile` is left out of the matrix.
+    """The parts s between an orbital c in the home cell and d in each cell j of the supercell:
+    those of ΔVxc, and last the identity. The `profile` is left out of the matrix.
 
     Entry x places the element `element_x` = (cell, atom, atom) at the lattice vector `shift_xx`,
     one of its nearest periodic images, with a weight that shares it among them.
     """
 
     constant_s: np.ndarray
-    matrix_sjcc: np.ndarray
-    identity_jcc: np.ndarray
-    atom_c: np.ndarray
+    matrix_dcsj: np.ndarray
+    rows_a: Sequence[slice]
     element_x: np.ndarray
     shift_xx: np.ndarray
     weight_x: np.ndarray
@@ -53,19 +52,25 @@ class LatticeCorrection:
 
     def orbital_matrices(self, kpoint: np.ndarray, device: str = "cpu") -> tuple[Array, Array]:
         """ΔVxc as [spin, c, c], and the identity."""
-        atoms = self.atom_c[-1] + 1
-        phase_jaa = np.zeros((self.matrix_sjcc.shape[1], atoms, atoms), complex)
+        (size, _, parts, cells), atoms = self.matrix_dcsj.shape, len(self.rows_a)
+        phase_jaa = np.zeros((cells, atoms, atoms), complex)
         phase_x = self.weight_x * np.exp(2j * np.pi * self.shift_xx @ kpoint)
         np.add.at(phase_jaa.reshape(-1), self.element_x, phase_x)
-        atom_c, matrix_sjcc = placed(self.atom_c, device), placed(self.matrix_sjcc, device)
-        phase_jcc = to_device(phase_jaa, device).take(atom_c, axis=1).take(atom_c, axis=2)
-        matrices_s = [(each * phase_jcc).sum(axis=0) for each in matrix_sjcc]
-        identity_cc = (placed(self.identity_jcc, device) * phase_jcc).sum(axis=0)
-        return array_namespace(phase_jcc).stack(matrices_s), identity_cc
+        phase_adj = phase_jaa.transpose(1, 2, 0).take(_owners(self.rows_a), axis=1)
+        # A real matrix takes the real and the imaginary part of a phase as two columns.
+        phase_adjy = to_device(phase_adj[..., None].view(self.matrix_dcsj.dtype), device)
+        matrix_dcsj, xp = placed(self.matrix_dcsj, device), array_namespace(phase_adjy)
+        sums_a = [
+            matrix_dcsj[:, rows].reshape(size, -1, cells) @ phase_adjy[atom]
+            for atom, rows in enumerate(self.rows_a)
+        ]
+        sum_dcs = xp.concat(sums_a, axis=1).view(complex).reshape(size, size, parts)
+        sum_scd = xp.ascontiguousarray(sum_dcs.T)
+        return sum_scd[:-1], sum_scd[-1]
 
 
 def mesh_sample(model: Model, basis: Basis) -> Sample:
-    filtered_cb, _, dual_cb = _overlaps(model, basis)
+    filtered_cb, dual_cb = _overlaps(model, basis)
     own = slice(filtered_cb.shape[1])
     levels = basis.energy_b[own] - model.fermi, window(model, basis)[own]
     return Sample(to_host(filtered_cb), to_host(dual_cb), *levels)
@@ -82,7 +87,7 @@ def to_lattice(
     `samples_k` saves finding the bases of the irreducible points again. A `profile` takes the
     place of the one that the crystal needs.
     """
-    crystal, orbitals, mesh = model.cell.crystal, model.orbitals, correction.mesh
+    crystal, orbitals, mesh = model.cell.crystal, model.correction_orbitals, correction.mesh
     samples_k = samples_k or [mesh_sample(model, make_basis(model, k)) for k in mesh.kpoints_kx]
     cells_jx = mesh_steps(mesh.shape)
     transform_jj = np.exp(-2j * np.pi * cells_jx @ mesh.points_jx.T) / len(mesh)
@@ -102,7 +107,7 @@ def to_lattice(
     images_pix, weight_pi = shortest_images(bond_px, np.diag(mesh.shape) @ crystal.lattice)
     element_x, image_x = np.nonzero(weight_pi)
     shift_xx = images_pix[element_x, image_x] @ np.linalg.inv(crystal.lattice)
-    atom_c = np.repeat(np.arange(len(orbitals.atoms)), [len(each) for each in orbitals.atoms])
+    atom_c = _owners(orbitals.slices)
 
     matrix_sjcc = transformed(correction.matrix_skcc)
     given = samples_k, mesh.weights_k, correction.invariant_skcc, model.cell.neutral
@@ -118,11 +123,12 @@ def to_lattice(
             else useful_share(matrix_sjcc, known_sjcc, length_jaa[:, atom_c][..., atom_c])
         )
         matrix_sjcc, profile = matrix_sjcc - share * known_sjcc, fitted.scaled(share)
+    identity_kcc = np.array([x.filtered_cb @ x.filtered_cb.conj().T for x in samples_k])
+    parts_sjcc = np.concatenate([matrix_sjcc, transformed(identity_kcc[None])])
     return LatticeCorrection(
         correction.constant_s,
-        matrix_sjcc,
-        transformed(np.array([[x.filtered_cb @ x.filtered_cb.conj().T for x in samples_k]]))[0],
-        atom_c,
+        np.ascontiguousarray(parts_sjcc.transpose(3, 2, 0, 1)),
+        orbitals.slices,
         element_x,
         np.rint(shift_xx - offset_px[element_x]),
         weight_pi[element_x, image_x],
@@ -143,14 +149,15 @@ def from_orbitals(
     Between the points of the mesh, give the interpolated identity too, and the `profile` that
     the matrix lacks.
     """
-    filtered_cb, norm_cc, dual_cb = _overlaps(model, basis)
+    filtered_cb, dual_cb = _overlaps(model, basis)
+    kept_bb = dual_cb.conj().T @ filtered_cb
     xp, count, known_sbb = array_namespace(filtered_cb), filtered_cb.shape[1], 0
     if profile is not None:
-        profile_sb = like(profile(basis.energy_b[:count] - model.fermi), norm_cc)
-        known_sbb = _between(dual_cb.conj().T @ filtered_cb, profile_sb)
+        profile_sb = like(profile(basis.energy_b[:count] - model.fermi), kept_bb)
+        known_sbb = _between(kept_bb, profile_sb)
     if identity_cc is not None:
-        error_bb = basis.symmetric(dual_cb.conj().T @ (identity_cc - norm_cc) @ dual_cb)
-        error_x, states_bx = eigh(error_bb)
+        error_bb = dual_cb.conj().T @ identity_cc @ dual_cb - kept_bb @ kept_bb.conj().T
+        error_x, states_bx = eigh(basis.symmetric(error_bb))
         # The fourth power leaves the curvature of the bands at the points of the mesh alone.
         weight_x = like(1 / np.sqrt(1 + (error_x / _LARGEST_ERROR) ** 4), states_bx)
         dual_cb = dual_cb @ ((states_bx * weight_x) @ states_bx.conj().T)
@@ -176,16 +183,17 @@ def hamiltonian_matrices(
     return local_sbb if correction is None else local_sbb + interpolate(model, basis, correction)
 
 
-def _overlaps(model: Model, basis: Basis) -> tuple[Array, Array, Array]:
-    """Of the filtered orbitals: with the basis functions in the window, with each other, and the
-    pseudo-inverse of the first."""
-    window_b = np.trim_zeros(window(model, basis), "b")
-    overlap_cb = placed(basis.overlap_cb, basis.device)
-    filtered_cb = overlap_cb[:, : len(window_b)] * like(window_b, overlap_cb)
-    xp, norm_cc = array_namespace(filtered_cb), filtered_cb @ filtered_cb.conj().T
-    square_cc = norm_cc @ norm_cc + _LEAST_NORM**2 * xp.eye(len(norm_cc))
-    with checked_solvers(square_cc):
-        return filtered_cb, norm_cc, xp.linalg.solve(square_cc, norm_cc @ filtered_cb)
+def _overlaps(model: Model, basis: Basis) -> tuple[Array, Array]:
+    """Of the filtered orbitals with the basis functions in the window, and their pseudo-inverse."""
+    filtered_cb = filtered_orbitals(model, basis)
+    xp, norm_bb = array_namespace(filtered_cb), filtered_cb.conj().T @ filtered_cb
+    square_bb = norm_bb @ norm_bb + _LEAST_NORM**2 * xp.eye(len(norm_bb))
+    with checked_solvers(square_bb):
+        return filtered_cb, filtered_cb @ xp.linalg.solve(square_bb, norm_bb)
+
+
+def _owners(rows_a: Sequence[slice]) -> np.ndarray:
+    return np.repeat(np.arange(len(rows_a)), [rows.stop - rows.start for rows in rows_a])
 
 
 def _between(overlap_xb: Array, diagonal_sb: Array) -> Array:

@@ -1,5 +1,6 @@
 """The cut-offs of the `accuracy` presets, and each element's basis, in Hartree atomic units."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,7 @@ class Cutoffs:
     apw_k: float = 2.2  # APW cut-off at a sphere radius of 2.2 bohr
     lmax: int = 6  # of states, density and potential in the spheres
     window: float = 1.35  # ΔVxc is a full matrix up to this far above the Fermi level
+    outer_window: float = 0.0  # if not 0, more sets of orbitals carry it on to this height
     product_k: float = 2.8  # plane-wave cut-off of products at a sphere radius of 2.2 bohr
     product_lmax: int = 5
     pair_lmax: int = 5  # of the states inside Z
@@ -28,6 +30,14 @@ class Cutoffs:
     high_orbitals: int = 0  # high local orbitals for each l
     high_lmax: int = 4  # the last l that has them, within `lmax` and `pair_lmax`
     coupling_scale: float = 1.0  # of the spin-orbit coupling, if the cycle has any
+
+    @property
+    def windows(self) -> list[float]:
+        """Where each set of orbitals ends that ΔVxc is held in. A set cannot tell apart the states
+        of more than an octave."""
+        ratio = max(1.0, self.outer_window / self.window)
+        more = math.ceil(math.log2(ratio))
+        return [self.window, *(self.window * ratio ** (n / more) for n in range(1, more + 1))]
 
     @property
     def high_l(self) -> list[int]:
@@ -94,6 +104,7 @@ _RANGES = {
     "apw_k": between(1.0, 5.0),
     "lmax": between(3, 12),
     "window": between(0.5, 5.0),
+    "outer_window": between(0.0, 30.0),
     "product_k": between(1.5, 6.0),
     "product_lmax": between(2, 8),  # as far as the Coulomb matrix has multipoles
     "pair_lmax": between(3, 12),
@@ -113,4 +124,9 @@ def checked_overrides(given: Mapping[str, Any], accuracy: str) -> dict[str, Any]
         if name not in _RANGES:
             raise InputError(f"numerics has no cut-off '{name}'; there are {', '.join(_RANGES)}")
     chosen, preset = checked(given, _RANGES, "numerics."), PRESETS[accuracy]
+    cutoffs = replace(preset, **chosen)
+    if 0 < cutoffs.outer_window <= cutoffs.window:
+        raise InputError(
+            f"numerics.outer_window must be 0 or above the window, which is {cutoffs.window:g} Ha"
+        )
     return {name: x for name, x in sorted(chosen.items()) if x != getattr(preset, name)}

@@ -10,7 +10,7 @@ from qsgw_dask.atoms.layout import Channels
 from qsgw_dask.crystal.mesh import Mesh
 from qsgw_dask.crystal.structure import Crystal
 from qsgw_dask.crystal.symmetry import Operation, make_operation, space_group
-from qsgw_dask.dft.augmentation import orbital_layout
+from qsgw_dask.dft.augmentation import correction_layout
 from qsgw_dask.dft.cell import Cell
 from qsgw_dask.io.store.arrays import Labelled, StoredArray
 from qsgw_dask.products.coulomb import product_waves
@@ -34,7 +34,7 @@ def axis_arrays(cell: Cell, mesh: Mesh, offsets: OffsetPoints) -> dict[str, Labe
         "radial_atom": _whole(_owners(radii_ar), "radial_point"),
         "harmonic_l": _whole(l_y, "harmonic"),
         "harmonic_m": _whole(np.arange(len(l_y)) - l_y * (l_y + 1), "harmonic"),
-        **_channel_arrays("orbital", orbital_layout(cell).atoms),
+        **_channel_arrays("orbital", correction_layout(cell).atoms),
         "rotation": _whole(rotation_oxx, "operation", *_MATRIX),
         "translation": Labelled(np.array([g.translation for g in group]), ("operation", "axis")),
         "offset_qpoint": Labelled(offsets.qpoints_ox, ("offset", "axis")),

@@ -25,7 +25,8 @@ class Ladders(NamedTuple):
 class Job:
     """`keep` names the arrays that stay in the store. Plain DFT has no `gw`.
 
-    Without `all_bands`, χ0 and Σ are summed only over the bands that get a self-energy.
+    Without `all_bands`, χ0 and Σ are summed only over the bands of the innermost window,
+    and only those get a self-energy.
     """
 
     problem: Problem
