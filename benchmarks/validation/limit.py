@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from validation.basis_limit import BASES, CRYSTALS
+from validation.basis_limit import BASES, CRYSTALS, cutoffs
 from validation.runs import Folder, edge_gap, print_head, print_row
 
 import qsgw_dask
@@ -24,7 +24,7 @@ _MORE = {
     "product_lmax": 7,
     "mode_tolerance": 2e-3,
 }
-_BASES = BASES | {"P": BASES["C"] | _MORE}
+_BASES = BASES | {"P": BASES["C"] | _MORE} | {x: cutoffs(x) for x in ("A^10", "C^10")}
 
 
 def converged(folder: Folder, name: str) -> dict[str, Any]:
@@ -40,6 +40,11 @@ def whole_run(folder: Folder, name: str, mesh: int, basis: str, start: str) -> q
     return folder.run(f"{name}-{mesh}-{basis}", CRYSTALS[name], **settings)
 
 
+def window_shift(folder: Folder, name: str, basis: str, start: str) -> float:
+    narrow = whole_run(folder, name, 4, basis, start)
+    return edge_gap(whole_run(folder, name, 4, f"{basis}^10", str(narrow.path))) - edge_gap(narrow)
+
+
 def beyond(sizes: Sequence[int], gaps: Sequence[float]) -> float:
     """The limit of gap = limit − c / size, through the last two."""
     return np.polyfit(1 / np.array(sizes[-2:]), gaps[-2:], 1)[1]
@@ -47,7 +52,7 @@ def beyond(sizes: Sequence[int], gaps: Sequence[float]) -> float:
 
 def report(folder: Folder, cases: Sequence[str]) -> None:
     head = "run on 4³", "finer meshes", "B, C, P", "their limit", "converge", "rule of thumb"
-    print_head("", *head)
+    print_head("", *head, "without the window: A, C", "converge")
     for case in cases or _CASES:
         name, _, finer = case.partition(":")
         result, meshes = converged(folder, name), [4, *map(int, (finer or "6").split(","))]
@@ -68,4 +73,6 @@ def report(folder: Folder, cases: Sequence[str]) -> None:
             f"{limit:.3f}",
             f"{result['gap']:.3f} ± {result['error']:.3f}",
             f"{qsgw_dask.open_run(plain['store']).report()['limit_distance']:.2f}",
+            ", ".join(f"{window_shift(folder, name, basis, last):+.3f}" for basis in "AC"),
+            f"{result['window_shift']['gap']:+.3f}",
         )
