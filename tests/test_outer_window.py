@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from stand_in import stand_in_gpu
 from test_interpolation import Case
 from test_spinors import assert_same_levels
 from workflow_runs import MEV, boron_nitride, shared_run, small_run
@@ -55,3 +56,13 @@ def test_spinors_without_the_coupling_give_the_scalar_run(tmp_path):
     uncoupled = {"spin_orbit": True, "numerics": OUTER | {"coupling_scale": 0}}
     assert_same_levels(scalar, small_run(boron_nitride(), tmp_path / "spinors", **uncoupled))
     assert abs(scalar.gap - shared_run(1).gap) > 0.02
+
+
+@pytest.mark.slow
+def test_the_device_gives_what_the_cpu_does(tmp_path):
+    """In double precision, since the stand-in rounds as tensor cores do."""
+    given = {"numerics": OUTER, "precision": "double"}
+    with stand_in_gpu() as transfers:
+        found = small_run(boron_nitride(), tmp_path / "gpu", device="gpu", **given)
+        assert transfers.uploads > 0
+    assert_same_levels(small_run(boron_nitride(), tmp_path / "cpu", **given), found, 0.1 * MEV)
