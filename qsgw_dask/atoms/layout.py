@@ -81,6 +81,10 @@ class Layout:
     def slices(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(accumulate(map(len, self.atoms), initial=0))]
 
+    @cached_property
+    def atom_u(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.atoms)), [len(each) for each in self.atoms])
+
     def rotate(
         self, values_un: Array, kpoint: np.ndarray, operation: Operation, factor: complex = 1
     ) -> Array:

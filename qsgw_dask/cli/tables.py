@@ -110,10 +110,10 @@ def limit_text(result: dict[str, Any]) -> str:
 
 def _limits_text(limit: dict[str, Any]) -> str:
     found = ["gap {gap:.3f} ± {error:.3f} eV" if limit["gap"] else "no gap"]
-    found += ["moment {moment:z.3f} ± {moment_error:.3f} μB"] * ("moment" in limit)
-    found += ["occupied band {band_width:.2f} ± {band_width_error:.2f} eV wide"] * (
-        "band_width" in limit
-    )
+    if "moment" in limit:
+        found.append("moment {moment:z.3f} ± {moment_error:.3f} μB")
+    if "band_width" in limit:
+        found.append("occupied band {band_width:.2f} ± {band_width_error:.2f} eV wide")
     return ", ".join(found).format(**limit)
 
 

@@ -3,7 +3,7 @@
 Both change the orbitals, and Σ follows them, which can double the gain of a single step.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 from qsgw_dask.dft.field import Field
@@ -14,7 +14,6 @@ from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.parallel.tasks import task
 from qsgw_dask.runs.limit_steps import ROUGH_TOLERANCE, FewQ, Steps
-from qsgw_dask.runs.warm_start import carried
 from qsgw_dask.selfenergy.correction import Correction, make_correction
 from qsgw_dask.settings import mesh_text
 
@@ -104,9 +103,8 @@ class MetalGains:
         steps = self.steps
 
         def compute() -> Correction:
-            own, sigma = steps.own_few_q.sigma, steps.on_few_q(job).sigma
-            larger = replace(steps.given, cell=job.problem.cell, correction=sigma)
-            return carried(steps.home, larger)[0] - steps.carried(steps.home, own)
+            own = steps.carried(steps.home, steps.own_few_q.sigma)
+            return steps.few_q_sigma(steps.home, job) - own
 
         return steps.kept(f"bands-{job.sizes.bands}", steps.problem, compute)
 

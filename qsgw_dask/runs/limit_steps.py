@@ -102,6 +102,11 @@ class Steps:
             w = replace(w, head=replace(w.head, shape=shape))
             return FewQ(solver, origin, self.fraction * step.static_self_energy(w, few).correction)
 
+    def few_q_sigma(self, solver: Solver, job: Job) -> Correction:
+        """What few q-points give in the basis of `job`, carried to that of `solver`."""
+        sigma = self.on_few_q(job).sigma
+        return carried(solver, replace(self.given, cell=job.problem.cell, correction=sigma))[0]
+
     @cached_property
     def own_few_q(self) -> FewQ:
         return self.on_few_q(self.bases[0])

@@ -11,7 +11,6 @@ from qsgw_dask.methods.scf import SelfConsistentDensity
 from qsgw_dask.parallel.planning.job import Job
 from qsgw_dask.parallel.solver import Solver
 from qsgw_dask.runs.limit_steps import ROUGH_TOLERANCE, Steps
-from qsgw_dask.runs.warm_start import carried
 from qsgw_dask.selfenergy.correction import Correction
 
 
@@ -24,13 +23,8 @@ def without_window(steps: Steps) -> SelfConsistentDensity:
 
 def _settled(steps: Steps, solver: Solver) -> Correction:
     """The drafts keep all bands: with few, Σ follows the orbitals of silicon twice too far."""
-
-    def on_few_q(job: Job) -> Correction:
-        sigma = steps.on_few_q(job).sigma
-        return carried(solver, replace(steps.given, cell=job.problem.cell, correction=sigma))[0]
-
     steps.runner.notice("Without the window of ΔVxc")
     narrow, origin = steps.bases[1], steps.carried(solver, steps.converged)
     wide = replace(narrow, problem=with_outer_window(narrow.problem))
-    start = origin + on_few_q(wide) - on_few_q(narrow)
+    start = origin + steps.few_q_sigma(solver, wide) - steps.few_q_sigma(solver, narrow)
     return steps.followed(solver, origin, start, ROUGH_TOLERANCE)[1]

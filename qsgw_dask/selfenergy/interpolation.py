@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qsgw_dask.atoms.layout import Layout
 from qsgw_dask.crystal.lattice import shortest_images
 from qsgw_dask.crystal.mesh import mesh_steps
 from qsgw_dask.device.backend import (
@@ -44,7 +45,7 @@ class LatticeCorrection:
 
     constant_s: np.ndarray
     matrix_dcsj: np.ndarray
-    rows_a: Sequence[slice]
+    orbitals: Layout
     element_x: np.ndarray
     shift_xx: np.ndarray
     weight_x: np.ndarray
@@ -52,17 +53,17 @@ class LatticeCorrection:
 
     def orbital_matrices(self, kpoint: np.ndarray, device: str = "cpu") -> tuple[Array, Array]:
         """ΔVxc as [spin, c, c], and the identity."""
-        (size, _, parts, cells), atoms = self.matrix_dcsj.shape, len(self.rows_a)
+        (size, _, parts, cells), atoms = self.matrix_dcsj.shape, len(self.orbitals.atoms)
         phase_jaa = np.zeros((cells, atoms, atoms), complex)
         phase_x = self.weight_x * np.exp(2j * np.pi * self.shift_xx @ kpoint)
         np.add.at(phase_jaa.reshape(-1), self.element_x, phase_x)
-        phase_adj = phase_jaa.transpose(1, 2, 0).take(_owners(self.rows_a), axis=1)
+        phase_adj = phase_jaa.transpose(1, 2, 0).take(self.orbitals.atom_u, axis=1)
         # A real matrix takes the real and the imaginary part of a phase as two columns.
         phase_adjy = to_device(phase_adj[..., None].view(self.matrix_dcsj.dtype), device)
         matrix_dcsj, xp = placed(self.matrix_dcsj, device), array_namespace(phase_adjy)
         sums_a = [
             matrix_dcsj[:, rows].reshape(size, -1, cells) @ phase_adjy[atom]
-            for atom, rows in enumerate(self.rows_a)
+            for atom, rows in enumerate(self.orbitals.slices)
         ]
         sum_dcs = xp.concat(sums_a, axis=1).view(complex).reshape(size, size, parts)
         sum_scd = xp.ascontiguousarray(sum_dcs.T)
@@ -107,7 +108,7 @@ def to_lattice(
     images_pix, weight_pi = shortest_images(bond_px, np.diag(mesh.shape) @ crystal.lattice)
     element_x, image_x = np.nonzero(weight_pi)
     shift_xx = images_pix[element_x, image_x] @ np.linalg.inv(crystal.lattice)
-    atom_c = _owners(orbitals.slices)
+    atom_c = orbitals.atom_u
 
     matrix_sjcc = transformed(correction.matrix_skcc)
     given = samples_k, mesh.weights_k, correction.invariant_skcc, model.cell.neutral
@@ -128,7 +129,7 @@ def to_lattice(
     return LatticeCorrection(
         correction.constant_s,
         np.ascontiguousarray(parts_sjcc.transpose(3, 2, 0, 1)),
-        orbitals.slices,
+        orbitals,
         element_x,
         np.rint(shift_xx - offset_px[element_x]),
         weight_pi[element_x, image_x],
@@ -190,10 +191,6 @@ def _overlaps(model: Model, basis: Basis) -> tuple[Array, Array]:
     square_bb = norm_bb @ norm_bb + _LEAST_NORM**2 * xp.eye(len(norm_bb))
     with checked_solvers(square_bb):
         return filtered_cb, filtered_cb @ xp.linalg.solve(square_bb, norm_bb)
-
-
-def _owners(rows_a: Sequence[slice]) -> np.ndarray:
-    return np.repeat(np.arange(len(rows_a)), [rows.stop - rows.start for rows in rows_a])
 
 
 def _between(overlap_xb: Array, diagonal_sb: Array) -> Array:
