@@ -10,7 +10,6 @@ from weakref import WeakSet
 
 import dask
 from dask.delayed import Delayed
-from dask.typing import Key
 from distributed import Client, Future, KilledWorker, WorkerPlugin, as_completed
 
 from qsgw_dask.device import resident
@@ -80,8 +79,8 @@ class Runner:
 
     def persist(self, graphs: Sequence[Delayed]) -> list[Delayed]:
         """Start the tasks and keep their results on the workers, for later graphs to use."""
-        held = self._submit(graphs)
-        return [Delayed(each.key, {each.key: held[each.key]}) for each in graphs]
+        pairs = zip(graphs, self._submit(graphs), strict=True)
+        return [Delayed(graph.key, {graph.key: held}) for graph, held in pairs]
 
     def finish(self, graphs: Sequence[Delayed]) -> list[Delayed]:
         """`persist`, and wait for the results."""
@@ -92,18 +91,15 @@ class Runner:
     def compute(self, outputs: Sequence[Delayed], steps: Sequence[Delayed] = ()) -> list[Any]:
         """Gather the outputs. `steps` are inner tasks that the display counts too."""
         if self.client is None:
-            return _computed_here(Submission(outputs))
+            return self._submit(outputs)
         shown = self._display.counts_tasks
         # `Client.compute` would add a last task to each, which could land on any kind of worker.
-        graphs = [*outputs, *(steps if shown else ())]
-        futures = list(map(self._submit(graphs).__getitem__, (each.key for each in graphs)))
+        futures = self._submit([*outputs, *steps] if shown else outputs)
         if shown:
             self._display.count(submitted=len(futures))
+            finishing = as_completed(futures, loop=self.client.loop)
             # A future that is still held would keep its partial sum in memory.
-            finishing, futures = (
-                as_completed(futures, loop=self.client.loop),
-                futures[: len(outputs)],
-            )
+            futures = futures[: len(outputs)]
             for future in finishing:
                 if future.status == "error":
                     future.result()
@@ -130,11 +126,12 @@ class Runner:
             with suppress(TimeoutError):
                 self.client.sync(self.client.run, resident.release, **waiting)
 
-    def _submit(self, graphs: Sequence[Delayed]) -> dict[Key, Any]:
-        """The futures by their keys, or without a client the results."""
+    def _submit(self, graphs: Sequence[Delayed]) -> list[Any]:
+        """The futures, or without a client the results."""
         if self.client is None:
             submission = Submission(graphs)
-            return dict(zip(submission.keys, _computed_here(submission), strict=True))
+            # `dask.compute` would first hash every array in the graph.
+            return list(dask.get(submission.__dask_graph__(), submission.keys))
         with dask.config.set(_LARGE_GRAPHS):
             submission = Submission(graphs, self._offered)
             order = {"priority": int(self._stage not in _LONG_STAGES), "fifo_timeout": "0s"}
@@ -142,7 +139,7 @@ class Runner:
                 submission, optimize_graph=False, retries=_RETRIES, **order
             )
         self._held.update(futures.values())
-        return futures
+        return [futures[each.key] for each in graphs]
 
     @cached_property
     def _offered(self) -> set[str]:
@@ -160,8 +157,3 @@ class Runner:
             for future in list(self._held):
                 future.release()
             raise
-
-
-def _computed_here(submission: Submission) -> list[Any]:
-    """`dask.compute` would first hash every array in the graph."""
-    return list(dask.get(submission.__dask_graph__(), submission.keys))

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -39,26 +39,20 @@ class Monitor(Display):
         self._start = self._iteration_start = time.monotonic()
         self._ending: str | None = None
 
-    @contextmanager
-    def in_cell(self) -> Iterator[None]:
+    def in_cell(self) -> AbstractContextManager[None]:
         """One display that updates itself, if this is a notebook."""
-        with ExitStack() as stack:
-            if self._notebook:
-                from IPython.display import display
+        if not self._notebook:
+            return nullcontext()
+        from IPython.display import display
 
-                handle = display(self._bundle(), raw=True, display_id=True)
-                stack.enter_context(self._drawn(lambda: handle.update(self._bundle(), raw=True)))
-            yield
+        handle = display(self._bundle(), raw=True, display_id=True)
+        return self._drawn(lambda: handle.update(self._bundle(), raw=True))
 
-    @contextmanager
-    def on_dashboard(self, client: Client) -> Iterator[None]:
+    def on_dashboard(self, client: Client) -> AbstractContextManager[None]:
         self._links = dashboard.add_page(client)
         for name, address in self._links.items():
             self._text.notice(f"{name}: {address}")
-        with ExitStack() as stack:
-            if self._links:
-                stack.enter_context(self._drawn(partial(self._publish, client)))
-            yield
+        return self._drawn(partial(self._publish, client)) if self._links else nullcontext()
 
     def notice(self, message: str) -> None:
         self._notices.append(message)
@@ -80,12 +74,10 @@ class Monitor(Display):
     def finish_iteration(self, summary: dict[str, Any]) -> None:
         number = len(self._history)
         self._history, self._iteration_start = [*self._history, summary], time.monotonic()
-        if summary["converged"] or number >= self._limit:
-            self._ending = (
-                "converged"
-                if summary["converged"]
-                else "finished" + ", not converged" * (number > 0)
-            )
+        if summary["converged"]:
+            self._ending = "converged"
+        elif number >= self._limit:
+            self._ending = "finished, not converged" if number else "finished"
         found = results(summary, is_magnetic(self._history))
         parts = "".join(f"{name} {value}, " for name, value in found.items())
         self._text.notice(f"Iteration {number}: {parts}{sum(summary['seconds'].values()):.1f} s")
@@ -131,7 +123,7 @@ class Monitor(Display):
             tasks = f", {self._finished} of {self._submitted} tasks" if self._submitted else ""
             facts["iteration"] = f"{len(history)} of at most {self._limit}"
             facts["stage"] = self._stage + tasks
-        facts |= {"gap": "not yet known", "change": "not yet known"} if ending is None else {}
+            facts["gap"] = facts["change"] = "not yet known"
         if history:
             facts |= results(history[-1], is_magnetic(history))
         if history and history[-1]["change"] is not None:
