@@ -9,6 +9,7 @@ import spglib
 from qsgw_dask.crystal.lattice import reduce_basis
 from qsgw_dask.crystal.spglib_calls import call_spglib
 from qsgw_dask.crystal.structure import Crystal
+from qsgw_dask.crystal.symmetry import spglib_cell
 
 EXACT_TOLERANCE = 1e-6  # bohr
 
@@ -50,10 +51,7 @@ def idealise(crystal: Crystal, tolerance: float) -> IdealCrystal:
 
 
 def _find_group(crystal: Crystal, tolerance: float) -> spglib.SpglibDataset:
-    species_ax = np.column_stack([crystal.numbers_a, crystal.moments_a])
-    kinds_a = np.unique(species_ax, axis=0, return_inverse=True)[1].ravel()
-    cell = (crystal.lattice.tolist(), crystal.fractions_ax.tolist(), kinds_a.tolist())
-    return call_spglib(spglib.get_symmetry_dataset, cell, symprec=tolerance)
+    return call_spglib(spglib.get_symmetry_dataset, spglib_cell(crystal), symprec=tolerance)
 
 
 def _fold(crystal: Crystal, tolerance: float) -> tuple[Crystal, np.ndarray, np.ndarray]:

@@ -31,14 +31,10 @@ class Crystal:
 
         Unlike LAPACK's inverse, Cramer's rule gives the same bits on every processor.
         """
-        (a, b, c), (d, e, f), (g, h, i) = self.lattice.tolist()
-        cofactors = [
-            [e * i - f * h, f * g - d * i, d * h - e * g],
-            [h * c - i * b, i * a - g * c, g * b - h * a],
-            [b * f - c * e, c * d - a * f, a * e - b * d],
-        ]
-        x, y, z = cofactors[0]
-        return np.array(cofactors) * (2 * np.pi / (a * x + b * y + c * z))
+        a, b, c = self.lattice
+        cofactors = np.cross([b, c, a], [c, a, b])
+        x, y, z = a * cofactors[0]
+        return cofactors * (2 * np.pi / (x + y + z))
 
     @property
     def dimensions(self) -> int:
