@@ -5,8 +5,6 @@ densities real and symmetric, and gives the stored levels again.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -54,9 +52,8 @@ def recovered_cell(store: RunStore, cell: Cell) -> Cell:
 
 def check_one_order(store: RunStore, cell: Cell) -> None:
     """Every iteration has the order of this recovered cell."""
-    waves = _Waves(cell)
     for iteration in range(len(store.history)):
-        if not waves.are_symmetric(read_density(store, cell, iteration).planes_sg):
+        if not _are_symmetric(cell, read_density(store, cell, iteration).planes_sg):
             raise InputError(
                 f"iteration {iteration} of {store.path} has its plane waves in another order than"
                 " the start: release 0.1.0 resumed the run on another processor and misread it, so"
@@ -64,22 +61,15 @@ def check_one_order(store: RunStore, cell: Cell) -> None:
             )
 
 
-@dataclass(frozen=True, eq=False)
-class _Waves:
-    cell: Cell
-
-    def are_symmetric(self, planes_xg: np.ndarray) -> bool:
-        """Whether these coefficients make real functions with the symmetry of the crystal."""
-        noise = _NOISE * np.abs(planes_xg).max()
-        return bool(
-            np.abs(planes_xg[:, self._opposite_g].conj() - planes_xg).max() < noise
-            and np.abs(symmetric_planes(self.cell, planes_xg) - planes_xg).max() < noise
-        )
-
-    @cached_property
-    def _opposite_g(self) -> np.ndarray:
-        order = np.argsort(self.cell.grid.position_g)
-        return order[::-1][np.argsort(order)]
+def _are_symmetric(cell: Cell, planes_xg: np.ndarray) -> bool:
+    """Whether these coefficients make real functions with the symmetry of the crystal."""
+    order = np.argsort(cell.grid.position_g)
+    opposite_g = order[::-1][np.argsort(order)]
+    noise = _NOISE * np.abs(planes_xg).max()
+    return bool(
+        np.abs(planes_xg[:, opposite_g].conj() - planes_xg).max() < noise
+        and np.abs(symmetric_planes(cell, planes_xg) - planes_xg).max() < noise
+    )
 
 
 def _symmetric_cells(cell: Cell, stored_xg: np.ndarray) -> Iterator[Cell]:
@@ -87,13 +77,13 @@ def _symmetric_cells(cell: Cell, stored_xg: np.ndarray) -> Iterator[Cell]:
     miller_gx = cell.grid.miller_gx
     ends = np.flatnonzero(np.diff(cell.grid.length_g, append=np.inf) > 1e-9) + 1
     first = ends[min(int(np.searchsorted(ends, _FIRST_WAVES)), len(ends) - 1)]
-    tests = _Waves(cell.with_plane_waves(miller_gx[:first])), _Waves(cell)
+    tests = cell.with_plane_waves(miller_gx[:first]), cell
     found: list[np.ndarray] = []
     for ordering in orderings(cell.crystal.lattice):
-        for waves in tests:
-            order = ordering(waves.cell.grid.miller_gx)
+        for test in tests:
+            order = ordering(test.grid.miller_gx)
             planes_xg = stored_xg[:, np.argsort(order)]
-            if not waves.are_symmetric(planes_xg):
+            if not _are_symmetric(test, planes_xg):
                 break
         else:
             if not any(np.abs(planes_xg - each).max() < 1e-14 for each in found):

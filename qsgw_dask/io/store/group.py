@@ -45,7 +45,7 @@ class Group:
         (self.path / name).mkdir(parents=True, exist_ok=True)
         for part in (Path(name), *Path(name).parents):
             if not _is_group(self.path / part):
-                write_metadata(self.path / part, group_metadata({}))
+                write_group(self.path / part, {})
         return self.path / name
 
     def remove(self, name: str) -> None:
@@ -53,8 +53,8 @@ class Group:
             shutil.rmtree(self.path / name)
 
 
-def group_metadata(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+def write_group(folder: Path, attributes: dict[str, Any]) -> None:
+    write_metadata(folder, {"zarr_format": 3, "node_type": "group", "attributes": attributes})
 
 
 def _is_group(folder: Path) -> bool:

@@ -27,9 +27,7 @@ def migrate(store: RunStore, problem: CycleProblem) -> None:
             check_one_order(store, problem.cell)
             _label(store, problem)
             new = description(problem)
-            store.upgrade(
-                {name: new[name] for name in ("axes", "division", "spin")} | {"migrated_from": 1}
-            )
+            store.upgrade(new["axes"], division=new["division"], spin=new["spin"], migrated_from=1)
         for group in ("reference", *(f"iterations/{n}" for n in range(len(store.history)))):
             for name in VECTORS:
                 # Without its record, what is left of a vector is no longer read.

@@ -12,8 +12,8 @@ import locket
 import numpy as np
 
 from qsgw_dask.errors import InputError
-from qsgw_dask.io.store.arrays import Labelled, write_metadata
-from qsgw_dask.io.store.group import Group, group_metadata
+from qsgw_dask.io.store.arrays import Labelled
+from qsgw_dask.io.store.group import Group, write_group
 from qsgw_dask.io.store.large_arrays import OF_A_STEP, LargeArrays
 
 FORMAT = 2
@@ -84,18 +84,19 @@ class RunStore(Group):
 
     def create(self, description: dict[str, Any]) -> None:
         """Begin a run, in place of any earlier one. All but its `axes` become attributes."""
-        self._write_attributes({_MARK: FORMAT, **_without_axes(description), "history": []})
+        attributes = {name: value for name, value in description.items() if name != "axes"}
+        write_group(self.path, {_MARK: FORMAT, **attributes, "history": []})
         for name in ("axes", "reference", "iterations", "arrays", "earlier_arrays"):
             self.remove(name)
         self.save("axes", description.get("axes", {}))
 
-    def upgrade(self, description: dict[str, Any]) -> None:
+    def upgrade(self, axes: Mapping[str, Labelled], **attributes: Any) -> None:
         """Enter the present format, once all other arrays are there in that form."""
-        self.save("axes", description["axes"])
-        self.update(**_without_axes(description), **{_MARK: FORMAT})
+        self.save("axes", axes)
+        self.update(**attributes, **{_MARK: FORMAT})
 
     def update(self, **attributes: Any) -> None:
-        self._write_attributes({**self.attributes(), **attributes})
+        write_group(self.path, {**self.attributes(), **attributes})
 
     def finish_iteration(self, summary: dict[str, Any], arrays: Mapping[str, Labelled]) -> None:
         history = self.history
@@ -172,13 +173,6 @@ class RunStore(Group):
                 f"{self.path} is damaged (its zarr.json is missing or unreadable);"
                 " restore it, or run it again with --overwrite"
             ) from None
-
-    def _write_attributes(self, attributes: dict[str, Any]) -> None:
-        write_metadata(self.path, group_metadata(attributes))
-
-
-def _without_axes(description: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in description.items() if name != "axes"}
 
 
 def _remove_if_empty(folder: Path) -> None:
