@@ -27,13 +27,14 @@ def frames(name: str, data: bytes) -> Iterator[Frame]:
         copy = Path(folder, re.sub(r"\.(gz|bz2|xz|zst)$", "", name) or "structure")
         copy.write_bytes(data)
         kind = _format(copy, text)
-        _check_nothing_is_dropped(kind, READ.get(kind, Format()), text)
+        known = READ.get(kind, Format())
+        _check_nothing_is_dropped(kind, known, text)
         if kind == "struct":
             copy.write_text(wien2k.as_ase_expects(text), encoding="utf-8")
         structures = _read(copy, kind)
     if not structures:
         raise InputError(f"no atoms were found; the file is truncated, or its format is not {kind}")
-    magnetic = _states(READ.get(kind, Format()).magnetism, text)
+    magnetic = _states(known.magnetism, text)
     for atoms in structures:
         if kind == "elk":  # these are magnetic fields
             atoms.set_initial_magnetic_moments(None)
@@ -73,8 +74,6 @@ def _format(path: Path, text: str) -> str:
                 f"this is {name}, which is not read; "
                 "have that program or a converter write the structure as a CIF or POSCAR"
             )
-    if kind in READ:
-        return kind
     if kind in ioformats and ioformats[kind].can_read and kind not in _OWN_FORMATS:
         return kind
     raise InputError(

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from functools import partial
-from itertools import islice, takewhile
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 import ase
@@ -54,7 +54,7 @@ def frames(text: str) -> Iterator[fields.Frame]:
         header, mode = _read_header(ahead, rows)
         while True:
             sites = _read_sites(rows, sum(header.counts))
-            yield partial(_build, header, _is_cartesian(mode), sites, text)
+            yield partial(_build, header, mode, sites, text)
             following = next(rows, None)
             if following is None or "configuration" not in "".join(following.words).lower():
                 break
@@ -108,7 +108,7 @@ def _vector(row: _Row, what: str) -> list[float]:
 
 def _read_header(ahead: list[_Row], rest: Iterator[_Row]) -> tuple[_Header, _Row]:
     """The header that begins with the rows read ahead, and its Direct or Cartesian line."""
-    rows = (row for source in (ahead, rest) for row in source)
+    rows = chain(ahead, rest)
     scale = _take(rows, "the scale")
     fields.number(scale.words[0], f"line {scale.line} (the scale)")
     lattice = np.array([_vector(_take(rows, "the cell"), "a lattice vector") for _ in range(3)])
@@ -164,10 +164,6 @@ def _species(label: str, line: int) -> int:
     return fields.element(label, f"line {line}")
 
 
-def _is_cartesian(mode: _Row) -> bool:
-    return mode.words[0][0] in "CcKk"
-
-
 def _read_sites(rows: Iterator[_Row], count: int) -> list[_Row]:
     sites = list(islice(rows, count))
     if len(sites) < count:
@@ -192,10 +188,11 @@ def _elements(header: _Header, sites: list[_Row], text: str) -> tuple[np.ndarray
     return np.repeat([atomic_numbers[word] for word in title], header.counts), [notice]
 
 
-def _build(header: _Header, cartesian: bool, sites: list[_Row], text: str) -> ase.Atoms:
+def _build(header: _Header, mode: _Row, sites: list[_Row], text: str) -> ase.Atoms:
     coordinates_ax = np.array([_vector(site, "a position") for site in sites])
     fields.check_last_coordinate(text, [word for site in sites for word in site.words[:3]])
     numbers_a, notices = _elements(header, sites, text)
+    cartesian = mode.words[0][0] in "CcKk"
     return ase.Atoms(
         numbers=numbers_a,
         positions=coordinates_ax * header.scale_x if cartesian else coordinates_ax @ header.lattice,
