@@ -1,7 +1,6 @@
 """Bands along a path and their edges, as datasets in eV."""
 
 from collections.abc import Sequence
-from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -18,6 +17,7 @@ from qsgw_dask.errors import InputError
 from qsgw_dask.units import BOHR
 
 _MOST_POINTS = 100_000
+_STATES = "spin", "k", "band"
 
 
 def bands(
@@ -32,20 +32,21 @@ def bands(
     path = own_path(path, structure.model.cell.crystal.lattice, structure.operations)
     line, coordinates = structure.zone.path(path, points), orbital_coordinates(structure, orbitals)
     projector = make_projector(structure.model.layout, structure.operations[:1])
-    measures = [partial(projector.weights, resolution=orbitals)] if orbitals else []
     solved, started = [], []
     for kpoint in line.kpoints_kx:
         basis = make_basis(structure.model, kpoint)
-        solved.append(characters(structure, basis, measures))
+        solved.append(characters(structure, basis, projector, orbitals))
         started.append(np.linalg.eigvalsh(start.hamiltonian(basis))[:, None, : structure.count])
-    states, axes = joined(solved), ("spin", "k", "band")
+    energy_skn, weight_scknp = joined(solved)
 
-    variables = _from_top(structure, states.energy_skn, "")
+    variables = _from_top(structure, energy_skn, "")
     variables |= _from_top(start, along_k(started, 1), "start_")
     if orbitals:
-        variables["weight"] = (*axes, "atom", "orbital"), states.measures[0].sum(axis=1)
+        shape = *energy_skn.shape, len(coordinates["atom"]), -1
+        weight_sknao = weight_scknp[..., 1:].sum(axis=1).reshape(shape)
+        variables["weight"] = (*_STATES, "atom", "orbital"), weight_sknao
     if structure.magnetic and structure.components == 2:
-        variables["spin_z"] = axes, states.norm_sckn[:, 0] - states.norm_sckn[:, 1]
+        variables["spin_z"] = _STATES, weight_scknp[:, 0, ..., 0] - weight_scknp[:, 1, ..., 0]
     coordinates |= {
         "distance": ("k", line.distance_k / BOHR, {"units": "1/Å"}),
         "label": ("k", line.label_k),
@@ -62,7 +63,7 @@ def _from_top(structure: BandStructure, energy_skn: np.ndarray, prefix: str) -> 
         for energy_kn, occupied in zip(energy_skn, structure.filling.full_s, strict=True):
             zero = energy_kn[:, :occupied].max(initial=zero)
     return {
-        f"{prefix}energy": in_ev(("spin", "k", "band"), energy_skn - zero),
+        f"{prefix}energy": in_ev(_STATES, energy_skn - zero),
         f"{prefix}energy_zero": in_ev((), zero),
     }
 

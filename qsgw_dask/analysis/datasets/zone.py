@@ -1,7 +1,5 @@
 """Results from the whole Brillouin zone: the density of states and Fermi surfaces."""
 
-from collections.abc import Sequence
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,12 +7,8 @@ import numpy as np
 from xarray import Dataset
 
 from qsgw_dask.analysis.band_structure import BandStructure
-from qsgw_dask.analysis.datasets.characters import Characters, Measure, characters, joined
-from qsgw_dask.analysis.datasets.labels import (
-    attributes,
-    in_ev,
-    orbital_coordinates,
-)
+from qsgw_dask.analysis.datasets.characters import characters, joined
+from qsgw_dask.analysis.datasets.labels import attributes, in_ev, orbital_coordinates
 from qsgw_dask.analysis.dos import states_in_bins
 from qsgw_dask.analysis.projections import make_projector
 from qsgw_dask.crystal.mesh import Mesh
@@ -35,23 +29,20 @@ def dos(structure: BandStructure, kmesh: Any, step: float, orbitals: str | None)
         raise InputError(f"step must be from 0.001 to 1 eV, not {step!r}")
     coordinates, mesh = orbital_coordinates(structure, orbitals), _dos_mesh(structure, kmesh)
     cell, projector = structure.model.cell, make_projector(structure.model.layout, mesh.operations)
-    measures = [partial(projector.weights, resolution=orbitals)] if orbitals else []
-    states = _on_mesh(structure, mesh, measures)
-    filling = structure.fill(states.energy_skn, mesh)
-    energy_skn = (states.energy_skn - filling.fermi) * HARTREE
+    bases = (make_basis(structure.model, kpoint) for kpoint in mesh.kpoints_kx)
+    solved = [characters(structure, basis, projector, orbitals) for basis in bases]
+    energy_skn, weight_scknp = joined(solved)
+    filling = structure.fill(energy_skn, mesh)
+    energy_skn = (energy_skn - filling.fermi) * HARTREE
     highest = min(filling.gap * HARTREE + _REACH, energy_skn[..., -1].min())
     # One edge is the Fermi level, so that the bins below it hold exactly the electrons.
     edges_e = step * np.arange(np.floor(energy_skn.min() / step) - 2, np.floor(highest / step) + 1)
 
     division = tetrahedra(structure.zone.reciprocal, mesh.shape)
-    shape = states.norm_sckn.shape
-    weight_scknp = np.concatenate(
-        [each.reshape(*shape, -1) for each in (states.norm_sckn, *states.measures)], axis=-1
-    )
     count_sep = np.array(
         [
             states_in_bins(energy_skn[s], weight_scknp[s, c], edges_e, mesh, division)
-            for s, c in np.ndindex(shape[:2])
+            for s, c in np.ndindex(weight_scknp.shape[:2])
         ]
     )
     # Without a common axis, symmetry mixes the two spins.
@@ -68,7 +59,7 @@ def dos(structure: BandStructure, kmesh: Any, step: float, orbitals: str | None)
         "energy_zero": in_ev((), filling.fermi),
     }
     if orbitals:
-        count_seao = count_sep[..., 1:].reshape(*total_se.shape, *states.measures[0].shape[-2:])
+        count_seao = count_sep[..., 1:].reshape(*total_se.shape, len(cell.species_a), -1)
         variables["projected"] = (*axes, "atom", "orbital"), count_seao / step, unit
     coordinates["energy"] = "energy", edges_e[:-1] + step / 2, {"units": "eV"}
     return Dataset(variables, coordinates, {**attributes(structure), "kmesh": list(mesh.shape)})
@@ -124,8 +115,3 @@ def given_mesh(structure: BandStructure, kmesh: Any) -> Mesh:
         return structure.mesh(make_settings({"density_kmesh": kmesh}).numerics.density_kmesh)
     except InputError as error:
         raise InputError(str(error).removeprefix("density_")) from None
-
-
-def _on_mesh(structure: BandStructure, mesh: Mesh, measures: Sequence[Measure]) -> Characters:
-    bases = (make_basis(structure.model, kpoint) for kpoint in mesh.kpoints_kx)
-    return joined([characters(structure, basis, measures) for basis in bases])
