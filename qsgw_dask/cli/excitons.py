@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from qsgw_dask.cli.tables import VOIGT, aligned, sheet_lines
+from qsgw_dask.cli.tables import aligned, sheet_lines, static_text
 from qsgw_dask.settings import mesh_text
 
 if TYPE_CHECKING:
@@ -13,9 +13,6 @@ if TYPE_CHECKING:
 def excitons_text(optics: "Dataset") -> str:
     bands = " and ".join("{} + {}".format(*each) for each in optics.ladder_bands.values)
     w = "Ŵ" if optics.screening == "ladders" else "W"
-    static: list[Sequence[Any]] = [("ε∞", "xx", "yy", "zz", "yz", "xz", "xy")]
-    for name, suffix in (("with excitons", ""), ("RPA", "_rpa")):
-        static.append((name, *(optics[f"epsilon_infinity{suffix}"].values[x] for x in VOIGT)))
     head = "energy (eV)", "binding (eV)", "states", "oscillator strength", "resolved"
     levels: list[Sequence[Any]] = [head]
     for energy, level in optics.drop_dims("energy").groupby("exciton_energy"):
@@ -28,7 +25,7 @@ def excitons_text(optics: "Dataset") -> str:
         [
             f"{optics.formula}, {optics.method} with excitons: {bands} bands on"
             f" {mesh_text(optics.kmesh)}, {w} from {mesh_text(optics.w_kmesh)}",
-            aligned(static),
+            static_text(optics, {"with excitons": "", "RPA": "_rpa"}),
             *sheet_lines(optics),
             f"The lowest excitons, from the direct gap of {optics.direct_gap.item():.3f} eV",
             aligned(levels),

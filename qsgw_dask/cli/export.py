@@ -3,7 +3,7 @@
 from typing import Any
 
 from qsgw_dask import open_run
-from qsgw_dask.cli.options import add_hamiltonian
+from qsgw_dask.cli.options import MESH, add_hamiltonian
 from qsgw_dask.cli.parser import DONE, Commands
 from qsgw_dask.exports import QUANTITIES
 
@@ -23,13 +23,7 @@ def add_commands(commands: Commands) -> None:
     add("--spin", type=int, metavar="0|1", help="of a magnet's state: up or down")
     add("--path", nargs="+", metavar="POINT", help="of the bands, as for qsgw bands")
     add("--points", type=int, metavar="N", help="about this many along the path")
-    add(
-        "--kmesh",
-        type=int,
-        nargs=3,
-        metavar="N",
-        help="of the DOS, the Fermi surface or BoltzTraP2",
-    )
+    add("--kmesh", **MESH, help="of the DOS, the Fermi surface or BoltzTraP2")
     add("--step", type=float, metavar="EV", help="width of the energy bins of the DOS")
 
 

@@ -7,7 +7,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 from qsgw_dask import open_run
-from qsgw_dask.cli.options import add_iteration, add_resources, output_file
+from qsgw_dask.cli.options import MESH, add_iteration, add_resources, output_file
 from qsgw_dask.cli.parser import DONE, Commands
 from qsgw_dask.cli.report import plain
 from qsgw_dask.cli.tables import aligned
@@ -26,7 +26,7 @@ def add_commands(commands: Commands) -> None:
     add = parser.add_argument
     add("store", metavar="RUN.zarr")
     add_orbitals(add)
-    add("--kmesh", type=int, nargs=3, metavar="N", help="the Σ mesh by default")
+    add("--kmesh", **MESH, help="the Σ mesh by default")
     add("-o", "--out", metavar="FILE", help="U(ω), as a picture or a table (.csv)")
     add("--json", action="store_true", dest="as_json", help="for programs")
     add_iteration(add)

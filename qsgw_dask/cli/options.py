@@ -8,6 +8,7 @@ from typing import Any
 from qsgw_dask.errors import InputError
 from qsgw_dask.io.output import Rows, writable, write_picture, write_table
 
+MESH: dict[str, Any] = {"type": int, "nargs": 3, "metavar": "N"}
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -48,9 +49,11 @@ def output_file(name: str) -> Path:
     return writable(name)
 
 
-def write(path: Path, draw: Callable[[Any], None], rows: Callable[[], Rows]) -> None:
+def write(path: Path, draw: Callable[[Any], None], caption: str, rows: Callable[[], Rows]) -> None:
     """The table, whose first row is its header, or the picture."""
+    from qsgw_dask.analysis.pictures.caption import captioned
+
     if path.suffix.lower() in _PICTURES:
-        write_picture(path, draw)
+        write_picture(path, captioned(draw, caption))
     else:
         write_table(path, rows())

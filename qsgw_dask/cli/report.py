@@ -64,16 +64,11 @@ def _report(store: str, as_json: bool, out: str | None, show: list[str], **choic
         report[method] = plain(dataset)
         texts.append(text(dataset))
     if file is not None:
-        from qsgw_dask.analysis.pictures.caption import captioned
         from qsgw_dask.analysis.pictures.history import draw_history
 
         if not report["history"]:
             raise InputError(f"{run.path} has no finished iteration yet")
-        write(
-            file,
-            captioned(partial(draw_history, report=own), computed(own)),
-            partial(history_rows, report),
-        )
+        write(file, partial(draw_history, report=own), computed(own), partial(history_rows, report))
     print(json.dumps(report, indent=2) if as_json else "\n\n".join(texts))
     return DONE
 

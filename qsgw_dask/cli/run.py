@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from qsgw_dask import open_run
-from qsgw_dask.cli.options import add_ladder_bands, add_resources
+from qsgw_dask.cli.options import MESH, add_ladder_bands, add_resources
 from qsgw_dask.cli.parser import DONE, NOT_CONVERGED, Commands
 from qsgw_dask.cli.tables import history_text
 
@@ -29,11 +29,10 @@ def add_input(
 
 def add_settings(parser: argparse.ArgumentParser, spinors: bool = True) -> None:
     """Values are checked in `settings`, so that TOML and Python get the same messages."""
-    mesh: dict[str, Any] = {"type": int, "nargs": 3, "metavar": "N"}
     switch: dict[str, Any] = {"action": "store_true", "default": None}
     add = parser.add_argument_group("physics").add_argument
-    add("--kmesh", **mesh, help="Γ-centred mesh for Σ; chosen from the cell by default")
-    add("--density-kmesh", **mesh, help="Γ-centred mesh for the density")
+    add("--kmesh", **MESH, help="Γ-centred mesh for Σ; chosen from the cell by default")
+    add("--density-kmesh", **MESH, help="Γ-centred mesh for the density")
     add("--iterations", type=int, metavar="N", help="stop after N updates in all; 0 is plain DFT")
     add("--xc", metavar="lda|pbe", help="the starting functional; lda by default")
     add("--fraction", type=float, help="share of ΔVxc; 1 by default, 0.8 is QSGW80")

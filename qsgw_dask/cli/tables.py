@@ -180,13 +180,10 @@ def core_levels_text(levels: "Dataset") -> str:
 
 
 def optics_text(optics: "Dataset") -> str:
-    lines = [f"{optics.attrs['formula']}, {optics.attrs['method']} on the {_mesh(optics)} mesh"]
+    lines = [f"{optics.formula}, {optics.method} on the {mesh_text(optics.kmesh)} mesh"]
     if optics.gap:
-        rows: list[Sequence[Any]] = [("ε∞", "xx", "yy", "zz", "yz", "xz", "xy")]
-        for name, suffix in (("with", ""), ("without", "_no_local_fields")):
-            tensor_xx = optics[f"epsilon_infinity{suffix}"].values
-            rows.append((f"{name} local fields", *(tensor_xx[each] for each in VOIGT)))
-        lines.append(aligned(rows))
+        suffixes = {"with local fields": "", "without local fields": "_no_local_fields"}
+        lines.append(static_text(optics, suffixes))
     else:
         lines.append("ε∞: none, there is no gap on this mesh")
     lines += sheet_lines(optics)
@@ -198,6 +195,13 @@ def optics_text(optics: "Dataset") -> str:
         lines.append(aligned([("", *"xyz"), found]))
     caveat = "; the rule does not hold with a non-local ΔVxc" if optics.attrs["fraction"] else ""
     return "\n".join([*lines, f"f-sum ratio: {optics.f_sum.item():.3f}{caveat}"])
+
+
+def static_text(optics: "Dataset", suffixes: dict[str, str]) -> str:
+    rows: list[Sequence[Any]] = [("ε∞", "xx", "yy", "zz", "yz", "xz", "xy")]
+    for name, suffix in suffixes.items():
+        rows.append((name, *(optics[f"epsilon_infinity{suffix}"].values[x] for x in VOIGT)))
+    return aligned(rows)
 
 
 def sheet_lines(optics: "Dataset") -> list[str]:
@@ -212,13 +216,9 @@ def sheet_lines(optics: "Dataset") -> list[str]:
 
 def g0w0_text(states: "Dataset") -> str:
     return (
-        f"{states.attrs['formula']}: G0W0 gap {states.gap.item():.3f} eV on the {_mesh(states)}"
+        f"{states.formula}: G0W0 gap {states.gap.item():.3f} eV on the {mesh_text(states.kmesh)}"
         f" mesh, from {states.start_gap.item():.3f} eV in {states.attrs['start']}"
     )
-
-
-def _mesh(dataset: "Dataset") -> str:
-    return mesh_text(dataset.attrs["kmesh"])
 
 
 def _atoms(dataset: "Dataset") -> list[str]:

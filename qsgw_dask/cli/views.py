@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from qsgw_dask import open_run
 from qsgw_dask.cli.excitons import excitons_text
 from qsgw_dask.cli.options import (
+    MESH,
     add_hamiltonian,
     add_iteration,
     add_ladder_bands,
@@ -38,7 +39,7 @@ def add_commands(commands: Commands) -> None:
     _add_energy_axis(add)
 
     add = _add_view(commands, "dos", "the total and projected density of states", _dos)
-    add("--kmesh", type=int, nargs=3, metavar="N", help="twice the density mesh by default")
+    add("--kmesh", **MESH, help="twice the density mesh by default")
     add("--step", type=float, default=0.02, metavar="EV", help="width of the energy bins")
     _add_energy_axis(add)
 
@@ -48,7 +49,7 @@ def add_commands(commands: Commands) -> None:
         ("g0w0", "diagonal one-shot G0W0 energies from the DFT start", _g0w0, "Σ"),
     ):
         add = _add_view(commands, name, help, view, _add_store)
-        add("--kmesh", type=int, nargs=3, metavar="N", help=f"the {mesh} mesh by default")
+        add("--kmesh", **MESH, help=f"the {mesh} mesh by default")
         if view is not _g0w0:
             add_iteration(add)
         if view is _optics:
@@ -81,7 +82,7 @@ def _add_excitons(add: Callable[..., argparse.Action]) -> None:
     add(
         "--excitons", action="store_true", help="solve the Bethe-Salpeter equation, on a finer mesh"
     )
-    add("--w-kmesh", type=int, nargs=3, metavar="N", help="of its W; the Σ mesh by default")
+    add("--w-kmesh", **MESH, help="of its W; the Σ mesh by default")
     add_ladder_bands(add)
     add("--broadening", type=float, metavar="EV", help="of its spectrum; 0.1 by default")
     add("--screening", metavar="rpa|ladders", help="of its W; as in the run by default")
@@ -132,26 +133,16 @@ def _optics(run: "Run", file: Path, window: Any, **options: Any) -> None:
 
     optics = run.optics(**options)
     print((excitons_text if options["excitons"] else optics_text)(optics))
-    write_view(
-        run,
-        optics,
-        file,
-        partial(draw_optics, optics=optics, window=window),
-        partial(optics_rows, optics),
-    )
+    draw = partial(draw_optics, optics=optics, window=window)
+    write_view(run, optics, file, draw, partial(optics_rows, optics))
 
 
 def _lifetimes(run: "Run", file: Path, window: Any, **options: Any) -> None:
     from qsgw_dask.analysis.pictures.quasiparticles import draw_lifetimes
 
     states = run.lifetimes(**options)
-    write_view(
-        run,
-        states,
-        file,
-        partial(draw_lifetimes, states=states, window=window),
-        partial(state_rows, states),
-    )
+    draw = partial(draw_lifetimes, states=states, window=window)
+    write_view(run, states, file, draw, partial(state_rows, states))
 
 
 def _g0w0(run: "Run", file: Path, window: Any, **options: Any) -> None:
@@ -159,20 +150,13 @@ def _g0w0(run: "Run", file: Path, window: Any, **options: Any) -> None:
 
     states = run.g0w0(**options)
     print(g0w0_text(states))
-    write_view(
-        run,
-        states,
-        file,
-        partial(draw_g0w0, states=states, window=window),
-        partial(state_rows, states),
-    )
+    draw = partial(draw_g0w0, states=states, window=window)
+    write_view(run, states, file, draw, partial(state_rows, states))
 
 
 def write_view(run: "Run", dataset: Any, file: Path, draw: Callable[..., None], rows: Any) -> None:
-    from qsgw_dask.analysis.pictures.caption import captioned
-
     text, mesh = run._computed(dataset.attrs["method"]), dataset.attrs.get("kmesh")
-    write(file, captioned(draw, f"{text} on {mesh_text(mesh)}" if mesh else text), rows)
+    write(file, draw, f"{text} on {mesh_text(mesh)}" if mesh else text, rows)
 
 
 def _resolution(groups: list[str] | None) -> str:

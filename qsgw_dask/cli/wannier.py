@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from qsgw_dask import open_run
-from qsgw_dask.cli.options import add_hamiltonian
+from qsgw_dask.cli.options import MESH, add_hamiltonian
 from qsgw_dask.cli.parser import DONE, Commands
 from qsgw_dask.cli.tables import SPINS, aligned
 from qsgw_dask.settings import mesh_text
@@ -18,7 +18,7 @@ def add_commands(commands: Commands) -> None:
     add_hamiltonian(parser)
     add_orbitals(add := parser.add_argument)
     add("-o", "--out", metavar="PREFIX", help="of the files; RUN-wannier by default")
-    add("--kmesh", type=int, nargs=3, metavar="N", help="chosen from the cell by default")
+    add("--kmesh", **MESH, help="chosen from the cell by default")
 
 
 def add_orbitals(add: Callable[..., argparse.Action]) -> None:
