@@ -81,7 +81,7 @@ CHECKS: dict[str, Callable[[Any], Any]] = {
     "charge": values.between(-100.0, 100.0),
     "moments": values.moments,
     "accuracy": values.choice("fast", "standard", "tight"),
-    "numerics": values.assignments,
+    "numerics": values.table_of("cut-offs and their values, such as {lmax = 8}"),
     "precision": values.choice("double", "mixed"),
     "exact": values.switch,
     "symmetry": values.switch,
@@ -97,6 +97,6 @@ CHECKS: dict[str, Callable[[Any], Any]] = {
     "device": values.choice("cpu", "gpu"),
     "scheduler": values.address,
     "tls": values.tls_files,
-    "cluster": values.table,
+    "cluster": values.table_of("settings (a cluster object goes in client)"),
     "performance_report": values.path,
 }

@@ -67,8 +67,7 @@ class Recipe:
 
 
 PRESETS = {
-    "fast": replace(
-        Cutoffs(),
+    "fast": Cutoffs(
         plane_rk=7.0,
         apw_k=1.5,
         lmax=5,
@@ -82,8 +81,7 @@ PRESETS = {
         imaginary_points=10,
     ),
     "standard": Cutoffs(),
-    "tight": replace(
-        Cutoffs(),
+    "tight": Cutoffs(
         plane_rk=9.0,
         apw_k=2.5,
         lmax=8,

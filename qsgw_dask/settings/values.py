@@ -112,16 +112,13 @@ def tls_files(value: Any) -> tuple[str, ...]:
     return tuple(map(path, files))
 
 
-def table(value: Any) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ValueError("a table of settings (a cluster object goes in client)")
-    return value
+def table_of(content: str) -> Callable[[Any], Mapping[str, Any]]:
+    def check(value: Any) -> Mapping[str, Any]:
+        if not isinstance(value, Mapping):
+            raise ValueError(f"a table of {content}")
+        return value
 
-
-def assignments(value: Any) -> Mapping[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ValueError("a table of cut-offs and their values, such as {lmax = 8}")
-    return value
+    return check
 
 
 def between(least: float, most: float) -> Callable[[Any], float]:
