@@ -4,7 +4,6 @@ import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
 from distributed import Client
 
 from qsgw_dask.dft.occupations import occupied_width
@@ -12,7 +11,7 @@ from qsgw_dask.errors import CalculationError, InputError
 from qsgw_dask.io.store.restore import stored_problem
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.limit import Series
-from qsgw_dask.methods.qsgw import Iteration, StoppingRule, Update
+from qsgw_dask.methods.qsgw import Iteration, StoppingRule
 from qsgw_dask.methods.scf import SelfConsistentDensity
 from qsgw_dask.parallel.clusters.connection import cluster_resources, connect
 from qsgw_dask.parallel.inputs import Inputs
@@ -22,8 +21,8 @@ from qsgw_dask.runs.cycle import record_iteration
 from qsgw_dask.runs.limit_gains import InsulatorGains, MetalGains
 from qsgw_dask.runs.limit_steps import Steps
 from qsgw_dask.runs.limit_window import without_window
+from qsgw_dask.runs.warm_start import update_without_step
 from qsgw_dask.selfenergy.correction import Correction
-from qsgw_dask.selfenergy.static import TERMS
 from qsgw_dask.settings.groups import Resources
 from qsgw_dask.units import HARTREE
 
@@ -60,10 +59,8 @@ def _finish(steps: Steps) -> None:
     gains, nothing = (MetalGains if metal else InsulatorGains)(steps), 0.0 * steps.converged
     by_mesh = [nothing, *map(gains.of_mesh, steps.meshes[1:])]
     by_basis = [nothing, *map(gains.of_basis, steps.bases[1:])]
-    points, bands = (
-        [len(x.problem.mesh) for x in steps.meshes],
-        [x.sizes.bands for x in steps.bases],
-    )
+    points = [len(job.problem.mesh) for job in steps.meshes]
+    bands = [job.sizes.bands for job in steps.bases]
 
     steps.runner.notice("The bands that each of these gives")
 
@@ -84,11 +81,8 @@ def _finish(steps: Steps) -> None:
             steps.runner.notice(f"The step without the window is left out: {error}")
     guess, correction = gains.joined(Series(points).limit(by_mesh) + Series(bands).limit(by_basis))
     density, states = home.self_consistent(guess, correction)
-    # No single step stands behind it, so it has no diagonals of Σ.
-    no_diagonals = np.zeros((len(TERMS), *correction.matrix_skcc.shape[:2], 1))
-    last = Iteration(
-        density, states.levels, Update(correction, correction, no_diagonals), None, True
-    )
+    update = update_without_step(steps.problem, correction)
+    last = Iteration(density, states.levels, update, converged=True)
     whole = record | _observables(density)
     record_iteration(steps.store, home, StoppingRule(), True, last, limit=whole)
 

@@ -82,13 +82,16 @@ def carried(solver: Solver, source: Hamiltonian) -> tuple[Correction, np.ndarray
 
 
 def borrowed_update(solver: Solver, problem: CycleProblem, source: Source) -> Update:
-    """Scaled to this run's fraction. It comes from no GW step, and so has no diagonals."""
+    """Scaled to this run's fraction."""
     found, energy_skn = carried(solver, source.hamiltonian)
     check_levels(source.store, source.iteration, energy_skn)
-    correction = problem.method.fraction / source.fraction * found
-    return Update(
-        correction, correction, np.zeros((len(TERMS), problem.cell.spins, problem.irreducible, 1))
-    )
+    return update_without_step(problem, problem.method.fraction / source.fraction * found)
+
+
+def update_without_step(problem: Problem, correction: Correction) -> Update:
+    """No single GW step stands behind it, so it has no diagonals of Σ."""
+    diagonal_xskn = np.zeros((len(TERMS), problem.cell.spins, problem.irreducible, 1))
+    return Update(correction, correction, diagonal_xskn)
 
 
 def _too_different(old: Crystal, new: Crystal) -> str | None:
