@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -40,13 +39,13 @@ class Anderson:
         scaled = overlap / np.outer(scale, scale) + 1e-6 * np.eye(len(steps))
         older = -np.linalg.solve(scaled, target / scale) / scale
         mixture = np.append(older, 1 - older.sum())
-        given, residual = (
-            reduce(_add_scaled, zip(mixture, vectors, strict=True), np.zeros(len(latest)))
-            for vectors in (self.inputs, self.residuals)
-        )
+        given, residual = _mixed(mixture, self.inputs), _mixed(mixture, self.residuals)
         return given + self.share * precondition(residual)
 
 
-def _add_scaled(total: np.ndarray, term: tuple[float, np.ndarray]) -> np.ndarray:
+def _mixed(mixture: np.ndarray, vectors: tuple[np.ndarray, ...]) -> np.ndarray:
     """In place, since the vectors of a large cell have hundreds of megabytes each."""
-    return daxpy(term[1], total, a=term[0])
+    total = np.zeros(len(vectors[0]))
+    for share, vector in zip(mixture, vectors, strict=True):
+        total = daxpy(vector, total, a=share)
+    return total

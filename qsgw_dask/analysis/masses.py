@@ -65,7 +65,8 @@ def split_curvatures(
     distance = np.abs(energy_n[bands, None] - energy_n)
     room = distance[distance > DEGENERACY].min() / 3 / np.abs(pairs(_SPLIT_REACH)[bands]).max()
     t = _SPLIT_REACH * min(1, np.sqrt(room)) * np.linspace(0.4, 1, _STEPS + 1)
-    return 2 * np.polynomial.polynomial.polyfit(t**2, np.array([pairs(each) for each in t]), 2)[1]
+    shift_xn = np.array([pairs(each) for each in t])
+    return 2 * np.polynomial.polynomial.polyfit(t**2, shift_xn, 2)[1, bands]
 
 
 def principal_axes(mass_d: np.ndarray) -> np.ndarray:

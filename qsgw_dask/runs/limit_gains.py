@@ -49,10 +49,8 @@ class InsulatorGains:
         lacking = steps.converged - steps.on_mesh(steps.meshes[0])
         steps.runner.notice(f"A cycle on {mesh_text(job.problem.mesh.shape)}, likewise")
         solver = steps.solver(job)
-        added, states = (
-            steps.carried(solver, lacking),
-            solver.states(density, steps.carried(solver, guess)),
-        )
+        added = steps.carried(solver, lacking)
+        states = solver.states(density, steps.carried(solver, guess))
         with steps.stepping(solver, states) as step:
             last, correction = steps.cycle(solver, step, states, added, ROUGH_TOLERANCE)
         self._on_mesh = last.density.density, correction

@@ -9,11 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from qsgw_dask.io.inputs import Source, default_name, load_input
 from qsgw_dask.io.store.migration import migrate
 from qsgw_dask.io.store.record import read_record
-from qsgw_dask.io.store.restore import (
-    check_same_physics,
-    description,
-    stored_problem,
-)
+from qsgw_dask.io.store.restore import check_same_physics, description, stored_problem
 from qsgw_dask.io.store.run_store import RunStore
 from qsgw_dask.methods.problem import CycleProblem, make_problem
 from qsgw_dask.methods.qsgw import StoppingRule

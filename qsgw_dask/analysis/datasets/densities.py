@@ -40,10 +40,8 @@ def density(structure: BandStructure, spacing: float, kpoint: Any, band: int | N
     fractions: dict[str, Any] = {x: np.arange(n) / n for x, n in zip("abc", (a, b, c), strict=True)}
     variables: dict[str, Any] = {"lattice": (("vector", "axis"), lattice_xx, {"units": "Å"})}
     if len(value_sabc) == 4:
-        moment_xabc, fractions["cartesian"] = (
-            np.tensordot(DIRECTIONS[4].T, value_sabc, 1),
-            list("xyz"),
-        )
+        moment_xabc = np.tensordot(DIRECTIONS[4].T, value_sabc, 1)
+        fractions["cartesian"] = list("xyz")
         variables["magnetisation"] = ("cartesian", *"abc"), moment_xabc, {"units": "μB/Å³"}
         spins_ss = density_map(up_and_down(structure.spin_axis), DIRECTIONS[4])
         value_sabc = np.tensordot(spins_ss, value_sabc, 1)

@@ -44,10 +44,8 @@ class Correlated(NamedTuple):
 def correlated_orbitals(
     structure: BandStructure, problem: Problem, orbitals: Any, window: Any, frozen: Any
 ) -> Correlated:
-    model, given = (
-        structure.model,
-        (given_interval("window", window), given_interval("frozen", frozen)),
-    )
+    model = structure.model
+    given = given_interval("window", window), given_interval("frozen", frozen)
     trials = make_trials(model, orbital_groups(orbitals))
     keeping = [x for x in problem.group if _is_unitary(turn_matrix(model, trials, x), 1e-6)]
     cell = problem.cell.holding_products(int(trials.degree_w.max()))

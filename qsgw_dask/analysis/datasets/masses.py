@@ -83,9 +83,7 @@ def directional_masses(
     for direction in unit_dx @ np.linalg.inv(structure.zone.reciprocal):
         energies, curvature_n = partial(along, direction), np.empty(len(band_n))
         if split_n.any():
-            curvature_n[split_n] = split_curvatures(energies, energy_n, band_n[split_n])[
-                band_n[split_n]
-            ]
+            curvature_n[split_n] = split_curvatures(energies, energy_n, band_n[split_n])
         if not split_n.all():
             all_n = curvatures(energies, step)
             all_n = mean_of_kramers_pairs(all_n, energy_n) if _kramers(structure) == 2 else all_n
@@ -100,17 +98,13 @@ def principal_masses(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Each band's principal masses and their axes. Bands that touch are warped, and have none."""
     found: list[tuple[np.ndarray, np.ndarray]] = []
-    energy_n, along = (
-        structure.energies(kpoint)[channel],
-        partial(directional_masses, structure, kpoint, channel),
-    )
+    energy_n = structure.energies(kpoint)[channel]
+    along = partial(directional_masses, structure, kpoint, channel)
     for band, count in zip(band_n, _degeneracies(energy_n, band_n), strict=True):
         if count > _kramers(structure):
             found.append(_NO_TENSOR)
-        elif (
-            count == 2 and band % 2 and found and band_n[len(found) - 1] == band - 1
-        ):  # its partner
-            found.append(found[-1])
+        elif count == 2 and band % 2 and found and band_n[len(found) - 1] == band - 1:
+            found.append(found[-1])  # its partner
         else:
             # The heaviest is a small difference of the others, so each is found again on its axis.
             axes_xx = principal_axes(along(np.array([band]), TENSOR_DIRECTIONS)[0])
