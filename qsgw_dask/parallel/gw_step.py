@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import chain, compress
 
 import numpy as np
@@ -37,25 +37,20 @@ from qsgw_dask.selfenergy.correlation import Contour
 _MOST_ATTEMPTS = 3
 
 
+@dataclass(eq=False, repr=False)
 class ParallelStep:
     """The `GWStep` of `methods`."""
 
-    def __init__(
-        self,
-        solver: Solver,
-        step: Step,
-        frequencies: Frequencies,
-        modes_q: Mapping[int, Modes],
-        core_exchange: Delayed,
-        draft: Callable[[], "ParallelStep"],
-    ) -> None:
-        self.solver, self.runner, self.step = solver, solver.runner, step
-        self.problem, self.levels, self.frequencies = (
-            step.job.problem,
-            step.states.levels,
-            frequencies,
-        )
-        self.modes_q, self.core_exchange, self._draft = modes_q, core_exchange, draft
+    solver: Solver
+    step: Step
+    frequencies: Frequencies
+    modes_q: Mapping[int, Modes]
+    core_exchange: Delayed
+    make_draft: Callable[[], "ParallelStep"]
+
+    def __post_init__(self) -> None:
+        self.runner = self.solver.runner
+        self.problem, self.levels = self.step.job.problem, self.step.states.levels
         self._drafted: tuple[ParallelStep, StaticSelfEnergy] | None = None
 
     def screened_interaction(
@@ -102,9 +97,8 @@ class ParallelStep:
     def static(self) -> "ParallelStep":
         """The same step at zero frequency alone, with arrays of its own."""
         job, arrays = replace(self.step.job, keep=()), self.step.arrays.apart("static")
-        given = self.frequencies.static, self.modes_q, self.core_exchange, self._draft
         step = replace(self.step, job=job, arrays=arrays)
-        return ParallelStep(self.solver, step, *given)
+        return replace(self, step=step, frequencies=self.frequencies.static)
 
     @contextmanager
     def in_one_gauge(self, stored: Series) -> Iterator[None]:
@@ -118,9 +112,7 @@ class ParallelStep:
         levels = replace(self.levels, left_out_skn=share_skn)
         shared = self.solver.share("levels", levels)
         states = replace(self.step.states, levels=levels, shared_levels=shared)
-        step = replace(self.step, states=states, number=self.step.number + 1)
-        given = self.frequencies, self.modes_q, self.core_exchange, self._draft
-        return ParallelStep(self.solver, step, *given)
+        return replace(self, step=replace(self.step, states=states, number=self.step.number + 1))
 
     def between_localised(
         self, functions: Localised, screened: Sequence[ScreenedInteraction]
@@ -145,7 +137,7 @@ class ParallelStep:
 
     def draft(self) -> StaticSelfEnergy:
         if self._drafted is None:
-            small = self._draft()
+            small = self.make_draft()
             with self.runner.stage("draft"):
                 self._drafted = small, small.static_self_energy(small.screened_interaction())
         return self._drafted[1]
@@ -164,8 +156,8 @@ class ParallelStep:
     def correlation(self, w: ScreenedInteraction, contour: Contour) -> np.ndarray:
         """A multiplet's mean stands for the average over the little group."""
         with self.runner.stage("self_energy"):
-            qpoints = self.problem.summed
-            partials = list(chain.from_iterable(partial_graph(self.step, w, contour, qpoints)))
+            parts_q = partial_graph(self.step, w, contour, self.problem.summed)
+            partials = list(chain.from_iterable(parts_q.values()))
             total = task("diagonals", _diagonals, tree_sum("sum", partials, DEVICE))
             [diagonals] = self.runner.compute([total], partials)
         result_skn = np.zeros(self.levels.followed_skn.shape)

@@ -43,12 +43,13 @@ def selfenergy_graph(
     sums, partials = [], []
     qpoints = problem.summed if only is None else only
     contour = Contour(w.frequencies, problem.numerics.tabulated)
-    for q, parts in zip(qpoints, partial_graph(step, w, contour, qpoints, done), strict=True):
-        if q in done:
-            sums.append(task("Σ(q)", StoredArray.read, stored[q]))
-        else:
+    parts_q = partial_graph(step, w, contour, [q for q in qpoints if q not in done])
+    for q in qpoints:
+        if parts := parts_q.get(q):
             sums.append(task("Σ(q)", _store_sum, stored[q], levels, tree_sum("sum", parts, DEVICE)))
             partials += parts
+        else:
+            sums.append(task("Σ(q)", StoredArray.read, stored[q]))
     total = tree_sum("sum", sums)
     if only is not None:
         total = task("sum", np.divide, total, problem.mesh.weights_k[only].sum())
@@ -63,13 +64,9 @@ def selfenergy_graph(
 
 
 def partial_graph(
-    step: Step,
-    w: ScreenedInteraction,
-    contour: Contour,
-    qpoints: Sequence[int],
-    done: Container[int] = (),
-) -> list[list[Delayed]]:
-    """For each q that is not `done`, one task for each block of the contour, spin and k-batch."""
+    step: Step, w: ScreenedInteraction, contour: Contour, qpoints: Sequence[int]
+) -> dict[int, list[Delayed]]:
+    """For each q, one task for each block of the contour, spin and k-batch."""
     shared, token = (step.coulomb, constant("W", w), constant("contour", contour)), new_token()
     blocks = [slice(each.start, each.stop) for each in batches(len(contour), step.blocks.contour)]
 
@@ -80,9 +77,7 @@ def partial_graph(
             "Σx+Σc", _batch_sigma, *given, weigh=weigh, watch=None if block.start else watch
         )
 
-    return [
-        [part for block in blocks if q not in done for part in tasks(q, block)] for q in qpoints
-    ]
+    return {q: [part for block in blocks for part in tasks(q, block)] for q in qpoints}
 
 
 def xc_operator(model: Model, density: Field) -> Operator:
