@@ -64,9 +64,8 @@ def window_sewing(
     model: Model, problem: Problem, states_k: Sequence[States], window: BandWindow, device: str
 ) -> dict[int, np.ndarray]:
     def represent(k: int, operation: Operation) -> np.ndarray:
-        return states_k[k].representation(model.layout, operation, device)[
-            window.bands, window.bands
-        ]
+        matrix_nn = states_k[k].representation(model.layout, operation, device)
+        return matrix_nn[window.bands, window.bands]
 
     return sewing_matrices(model.cell.crystal, problem.mesh, problem.conjugation, represent)
 
@@ -104,8 +103,11 @@ def static_interaction(
     return bare_im @ adjoint(bare_im) + own_im @ screened_mm @ adjoint(own_im), len(screened_mm)
 
 
-def optical_amplitudes(batch: Batch, window: BandWindow, modes_im: Array) -> np.ndarray:
-    """`light_amplitudes` for each pair of a batch at an offset point."""
+def optical_amplitudes(
+    batch: Batch, window: BandWindow, q: int, modes: Functions, count: int
+) -> np.ndarray:
+    """`light_amplitudes` for each pair of a batch at the offset point q, in `count` modes."""
+    modes_im = modes.projector(q, batch.space)[:, :count]
 
     def one(pair: Pair) -> np.ndarray:
         products = batch.products(pair, window.stop, window.reach)

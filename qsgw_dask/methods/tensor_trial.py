@@ -13,7 +13,7 @@ from qsgw_dask.methods.chi0_sum import partial_chi0
 from qsgw_dask.methods.pairs import Batch, Pair
 from qsgw_dask.methods.sigma_sum import pair_term, sigma_blocks
 from qsgw_dask.products.weights import Weights
-from qsgw_dask.response.screened import screened_interaction
+from qsgw_dask.response.screened import Functions, screened_interaction
 from qsgw_dask.selfenergy.pair_sum import Interaction
 from qsgw_dask.units import HARTREE
 
@@ -22,8 +22,9 @@ LARGEST_ERROR = 0.002 / HARTREE
 _WATCHED = 10 / HARTREE
 
 
-def tensor_error(batch: Batch, coulomb_im: Array, modes_im: Array) -> float:
+def tensor_error(batch: Batch, q: int, coulomb: Functions, modes: Functions) -> float:
     """The most by which TF32 moves a state near the Fermi level, from the static weights."""
+    coulomb_im, modes_im = coulomb.projector(q, batch.space), modes.projector(q, batch.space)
     [(pair, weights)] = batch
     height_n = pair.lower_n[: pair.levels.followed] - pair.levels.chemical_potential
     count = max(1, int(np.searchsorted(height_n, _WATCHED)))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from operator import attrgetter
 
 import numpy as np
 from dask.delayed import Delayed
@@ -66,7 +65,7 @@ def bethe_salpeter(
     with runner.stage("excitons"), coarse.in_one_gauge(stored):
         given = coarse_s, tuple(windows_s), fine.modes_q
         centred = centred_graph(fine.step, meshes, *given)
-        shared = task("problem", attrgetter("job.problem"), fine.step.context), tuple(windows_s)
+        shared = fine.step.shared_problem, tuple(windows_s)
         pairs = centred.pairs(tensor_xx, coarse_s)
         states = task("excitons", excitons.excitons, pairs, lights(centred), *shared, on=DEVICE)
 

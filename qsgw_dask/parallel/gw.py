@@ -9,7 +9,6 @@ import numpy as np
 from qsgw_dask.dft.model import Model
 from qsgw_dask.io.store.large_arrays import LargeArrays
 from qsgw_dask.methods.chi0_sum import chi0_weights
-from qsgw_dask.methods.pairs import Batch
 from qsgw_dask.methods.tensor_trial import LARGEST_ERROR, tensor_error
 from qsgw_dask.parallel.graphs.modes import Modes, modes_graph
 from qsgw_dask.parallel.graphs.states import HeldStates
@@ -108,7 +107,7 @@ class GW:
         member = int(np.argmax(problem.qpoints[q].reduced.weights_k))
         weigh = chi0_weights, frequencies, 2 / frequencies.nodes_j[1:-1, None]
         given = q, 1, q, step.coulomb, step.modes
-        errors = step.over_batches("trial", _error, *given, members=[member], weigh=weigh)
+        errors = step.over_batches("trial", tensor_error, *given, members=[member], weigh=weigh)
         return float(np.max(self.runner.compute(errors)))
 
 
@@ -118,7 +117,3 @@ def _context(job: Job, model: Model) -> Context:
 
 def _shape(modes: StoredFunctions, q: int, _chain: Chain) -> tuple[int, ...]:
     return modes.series[q].shape
-
-
-def _error(batch: Batch, q: int, *functions: StoredFunctions) -> float:
-    return tensor_error(batch, *(each.projector(q, batch.space) for each in functions))

@@ -148,12 +148,8 @@ def _short_waves_graph(
             "rungs", short_wave_attraction, q, spin, len(problem.mesh), window, q, *shared
         )
     ]
-    given = _problem(step), step.states.shared_levels, spin, window, found_q, tensor_xx
+    given = step.shared_problem, step.states.shared_levels, spin, window, found_q, tensor_xx
     return task("attraction", with_short_waves, matrix, *given, on=DEVICE)
-
-
-def _problem(step: Step) -> Delayed:
-    return task("problem", attrgetter("job.problem"), step.context)
 
 
 def _model(step: Step) -> Delayed:
@@ -163,7 +159,7 @@ def _model(step: Step) -> Delayed:
 def _window_states(step: Step, spin: int, window: BandWindow, kind: str) -> Delayed:
     states_k = step.states.states_k[: step.job.problem.irreducible]
     waves_k = [task("window", _window_waves, each, spin, window, kind) for each in states_k]
-    return task("window", WindowStates, _problem(step), window, waves_k)
+    return task("window", WindowStates, step.shared_problem, window, waves_k)
 
 
 def _window_waves(states_s: list[States], spin: int, window: BandWindow, kind: str) -> Waves:

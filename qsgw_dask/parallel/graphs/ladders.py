@@ -10,10 +10,8 @@ from dask.delayed import Delayed
 from qsgw_dask.dft.states import States
 from qsgw_dask.methods.electron_hole import optical_amplitudes, pair_factors, window_sewing
 from qsgw_dask.methods.ladders import poles_at
-from qsgw_dask.methods.pairs import Batch
 from qsgw_dask.parallel.graphs.modes import Modes
 from qsgw_dask.parallel.graphs.step import Context, Step
-from qsgw_dask.parallel.graphs.stored import StoredFunctions
 from qsgw_dask.parallel.tasks import DEVICE, constant, task
 from qsgw_dask.response.band_window import BandWindow
 from qsgw_dask.response.screened import ScreenedInteraction
@@ -49,7 +47,7 @@ def rungs_graph(step: Step, w: ScreenedInteraction, spin: int, window: BandWindo
 def optical_graph(step: Step, q: int, modes: Modes, spin: int, window: BandWindow) -> Delayed:
     """The amplitudes of every point at the offset point q."""
     given = window, q, step.modes, modes.count
-    parts = step.over_mesh("Z(optics)", _optical, q, spin, _POINTS_AT_ONCE, *given)
+    parts = step.over_mesh("Z(optics)", optical_amplitudes, q, spin, _POINTS_AT_ONCE, *given)
     return task("join", np.concatenate, parts)
 
 
@@ -61,7 +59,7 @@ def ladders_graph(
 ) -> dict[int, list[Delayed]]:
     """The `Poles` of each spin, for each q-point."""
     problem, head = step.job.problem, w.head.weights().screened
-    shared = task("problem", attrgetter("job.problem"), step.context), step.states.shared_levels
+    shared = step.shared_problem, step.states.shared_levels
     poles_q: dict[int, list[Delayed]] = {q: [] for q in modes_q}
     offsets = range(problem.irreducible, len(problem.qpoints))
     for spin, window in enumerate(windows_s):
@@ -81,9 +79,3 @@ def _sewing(
 ) -> dict[int, np.ndarray]:
     job, states_k = context.job, [each[spin] for each in states_ks]
     return window_sewing(context.products.model, job.problem, states_k, window, job.device)
-
-
-def _optical(
-    batch: Batch, window: BandWindow, q: int, modes: StoredFunctions, count: int
-) -> np.ndarray:
-    return optical_amplitudes(batch, window, modes.projector(q, batch.space)[:, :count])

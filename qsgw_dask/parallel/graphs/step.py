@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -85,6 +86,10 @@ class Step:
     states: HeldStates
     number: int
     tensor: bool = False
+
+    @property
+    def shared_problem(self) -> Delayed:
+        return task("problem", attrgetter("job.problem"), self.context)
 
     @cached_property
     def mesh_states(self) -> Delayed:
