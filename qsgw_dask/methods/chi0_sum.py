@@ -35,10 +35,8 @@ def chi0_weights(
     followed_kn = levels.energy_skn[pair.spin, :, : levels.followed] - levels.chemical_potential
     lower_hc, upper_hc, weights_h = distinct_tetrahedra(problem, qpoint, pair.j)
     lower_hcn, upper_hcn = followed_kn[lower_hc], followed_kn[upper_hc, pair.taken]
-    lower_n, upper_t = (
-        pair.lower_n - levels.chemical_potential,
-        pair.upper_t - levels.chemical_potential,
-    )
+    lower_n = pair.lower_n - levels.chemical_potential
+    upper_t = pair.upper_t - levels.chemical_potential
     lowest = whole_multiplets(lower_n, int(np.sum(lower_hcn.min(axis=(0, 1)) < 0)))
     edges = multiplets(upper_t)
     first = int(edges[edges <= np.count_nonzero(upper_hcn.max(axis=(0, 1)) <= 0)][-1])
@@ -59,11 +57,8 @@ def chi0_weights(
     bins = weight_ntj.shape[2]
     start, count = bins * qpoint.reversed, bins * frequencies.signs
     if kernel_jx is not None:
-        weight_ntj, start, count = (
-            weight_ntj @ kernel_jx[start : start + bins],
-            0,
-            kernel_jx.shape[1],
-        )
+        weight_ntj = weight_ntj @ kernel_jx[start : start + bins]
+        start, count = 0, kernel_jx.shape[1]
     weights, heads = amplitudes(weight_ntj, first), None
     node_x, weights = nodes_j[1 + weights.c_x], replace(weights, c_x=start + weights.c_x)
     layout = pair.band_blocks(lowest, first), count, problem.numerics.dtype

@@ -155,10 +155,8 @@ def excitons(
     mean_vv = same_vv / same_vv.sum(axis=1, keepdims=True)
     strength_ov = 2 * np.abs(np.array([each.dipole_x for each in lights_o]).conj() @ states_xv) ** 2
 
-    mesh, rest_xv = (
-        problem.mesh,
-        np.abs(states_xv / np.linalg.norm(states_xv, axis=0)) ** 2 @ mean_vv.T,
-    )
+    mesh = problem.mesh
+    rest_xv = np.abs(states_xv / np.linalg.norm(states_xv, axis=0)) ** 2 @ mean_vv.T
     shape = len(windows_s), len(mesh.irreducible_k), max(each.stop for each in windows_s)
     weight_sknv = np.zeros((*shape, len(mean_vv)))
     for spin, window in enumerate(windows_s):

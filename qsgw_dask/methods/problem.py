@@ -184,11 +184,9 @@ def make_problem(
     if cutoffs is None and "product_lmax" not in numerics.overrides:
         cell = cell.holding_products(cell.lmax_occupied)
     problem = _sampled(numerics, cell, group, offsets)
-    shapes = (
-        numerics.density_kmesh,
-        in_plane(crystal, mesh_for_length(crystal, _COARSE_LENGTH, whole)),
-    )
-    fine, coarse = (reduce_mesh(shape, problem.mesh.operations) for shape in shapes)
+    fine = reduce_mesh(numerics.density_kmesh, problem.mesh.operations)
+    coarse_shape = in_plane(crystal, mesh_for_length(crystal, _COARSE_LENGTH, whole))
+    coarse = reduce_mesh(coarse_shape, problem.mesh.operations)
     return CycleProblem(**vars(problem), method=method, density_mesh=fine, coarse_mesh=coarse)
 
 

@@ -1,6 +1,6 @@
 """The self-consistent density at fixed ΔVxc: the loop, and the parts of one step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from qsgw_dask.dft.moments import cell_moment
 from qsgw_dask.dft.occupations import Filling, fill_gaussian, fill_tetrahedra
 from qsgw_dask.dft.perturbation import perturbed_states
 from qsgw_dask.dft.residuals import kerker, residual_metric, tolerance_share
+from qsgw_dask.dft.waves import Waves
 from qsgw_dask.errors import CalculationError
 from qsgw_dask.mixing import Anderson
 
@@ -119,11 +120,10 @@ def perturbed(
     solutions = []
     for basis, (energy_sx, vectors_sbx, _) in zip(bases, before, strict=True):
         count = min(_low_bands(model.cell), energy_sx.shape[1])
+        solved_s = zip(energy_sx, placed(vectors_sbx, basis.device), strict=True)
         found_s = [
             perturbed_states(model, basis, each, change, spin, count)
-            for spin, each in enumerate(
-                zip(energy_sx, placed(vectors_sbx, basis.device), strict=True)
-            )
+            for spin, each in enumerate(solved_s)
         ]
         energies, vectors, strengths = zip(*found_s, strict=True)
         vectors_sbn = fetched(array_namespace(vectors[0]).stack(vectors))
@@ -165,14 +165,10 @@ def occupy(
     """The density matrix of a batch of k, whose `first` has this number."""
     count = np.flatnonzero(filling.occupation_skn.any(axis=(0, 1)))[-1] + 1
     weight_skn = filling.occupation_skn[..., :count] * zone[0].weights_k[:, None]
-    occupied = (
-        (
-            [
-                basis.on_device().combine(each[:, :count])
-                for each in placed(vectors_sbn, basis.device)
-            ],
-            weight_skn[:, k],
-        )
-        for k, (basis, (_, vectors_sbn, _)) in enumerate(zip(bases, solutions, strict=True), first)
-    )
-    return density_matrix(model, occupied)
+
+    def occupied() -> Iterator[tuple[list[Waves], np.ndarray]]:
+        for k, (basis, solution) in enumerate(zip(bases, solutions, strict=True), first):
+            vectors_sbn = placed(solution.vectors_sbn, basis.device)[..., :count]
+            yield [basis.on_device().combine(each) for each in vectors_sbn], weight_skn[:, k]
+
+    return density_matrix(model, occupied())

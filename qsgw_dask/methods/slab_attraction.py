@@ -53,16 +53,11 @@ def with_short_waves(
 ) -> Array:
     """The attraction, with the short waves in its blocks of q = 0. As in a crystal it lacks the
     head, which is that of a thin sheet with this dielectric tensor."""
-    crystal, mesh, short_q = (
-        problem.cell.crystal,
-        problem.mesh,
-        problem.qpoints[problem.irreducible :],
-    )
+    crystal, mesh = problem.cell.crystal, problem.mesh
+    short_q = problem.qpoints[problem.irreducible :]
     vectors_qx = np.array([each.vector for each in short_q]) @ crystal.reciprocal
-    rest_qjvc = (
-        np.array(attraction_qjvc)
-        - head_function(crystal, tensor_xx, vectors_qx)[:, None, None, None]
-    )
+    head_q = head_function(crystal, tensor_xx, vectors_qx)
+    rest_qjvc = np.array(attraction_qjvc) - head_q[:, None, None, None]
     rest_jvc = np.tensordot([each.weight for each in short_q], rest_qjvc, 1)
     # The mean over the star of k stands for that over the star of q.
     rest_kvc = np.array(

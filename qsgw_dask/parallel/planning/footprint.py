@@ -40,10 +40,8 @@ class Footprint:
         tables = len(cell.grid.length_g) * ((cell.cutoffs.lmax + 1) ** 2 + len(cell.species_a))
         self.fixed = _INTERPRETER + 2 * DOUBLE * tables + 100 * len(cell.grid.step)
         # At one k: the basis, that with ΔVxc and the solutions, and the states.
-        self.basis, self.shifted = (
-            states.basis_memory(work),
-            states.states_memory(work, masked=False),
-        )
+        self.basis = states.basis_memory(work)
+        self.shifted = states.states_memory(work, masked=False)
         self.solved = self.basis + 2 * DOUBLE * cell.correction_parts * work.functions**2
         self.states = cell.spins * states.states_memory(work)
         # One q-point's share of Σx and Σc at every k.
