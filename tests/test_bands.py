@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from ase.build import bulk
 from test_results_runs import gallium_arsenide, iron, silicon
 
+import qsgw_dask
 from qsgw_dask import InputError
 from qsgw_dask.analysis.edges import band_minimum
 from qsgw_dask.analysis.masses import curvatures, with_fixed_apws
@@ -82,11 +84,25 @@ def test_search_finds_a_narrow_valley_that_the_mesh_rates_second():
         folded = np.abs(kpoint - np.rint(kpoint))
         return min(folded @ folded, 2 * np.sum((folded - deepest) ** 2) - 0.005)
 
+    band.smooth_near = lambda *_: band
     energy_k = np.array([band(each) for each in mesh.kpoints_kx])
     assert energy_k.argmin() == 0
     energy, kpoint = band_minimum(band, mesh.kpoints_kx, energy_k, mesh, crystal.reciprocal)
     assert energy == pytest.approx(-0.005, abs=2e-5)
     assert np.abs(kpoint - np.rint(kpoint)) == pytest.approx(deepest, abs=3e-3)
+
+
+def test_a_shell_of_apws_that_enters_beside_gamma_does_not_move_the_edge(tmp_path):
+    meshes = {"kmesh": (2, 2, 2), "density_kmesh": (3, 3, 3)}
+    diamond = bulk("C", a=3.567)
+    run = qsgw_dask.run(diamond, tmp_path / "C.zarr", accuracy="fast", iterations=0, **meshes)
+    at_gamma, beside = run.bands([[0, 0, 0], [0.001] * 3], points=0).energy.values[0, :, 3]
+    assert beside > at_gamma + 0.002
+    assert run.band_edges().label.values[0] == "Γ"
+    masses = run.effective_masses(directions=np.eye(3))
+    hole_nd = masses.mass.values[masses.band.values < 4]
+    assert len(hole_nd) == 3 and (hole_nd < 0).all()
+    assert hole_nd == pytest.approx(hole_nd[:, ::-1], rel=1e-3)
 
 
 @pytest.mark.slow

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsgw_dask.analysis.edges import band_minimum
+from qsgw_dask.analysis.edges import Band, band_minimum
+from qsgw_dask.analysis.masses import with_fixed_apws
 from qsgw_dask.analysis.paths import Zone, make_zone
 from qsgw_dask.crystal.mesh import Mesh, Shape, reduce_mesh
 from qsgw_dask.crystal.slab import in_plane
@@ -67,6 +68,9 @@ class BandStructure:
             return self
         coupling = spin_orbit_operator(self.model, self.potential)
         return replace(self, coupling=coupling, edge_points=())
+
+    def smooth_near(self, kpoint: np.ndarray, reach: float) -> "BandStructure":
+        return replace(self, model=with_fixed_apws(self.model, kpoint, reach))
 
     @property
     def spin_orbit(self) -> bool:
@@ -188,10 +192,7 @@ class BandStructure:
         kpoints_kx = np.concatenate([self.mesh().kpoints_kx, self.path_kx])
         where = _edge_bands(sign, filling)
         sample_k = (sign * along_k(samples_skn, 1)[where[0], :, where[1]]).min(axis=0)
-
-        def band(kpoint: np.ndarray) -> float:
-            return float((sign * self.energies(kpoint * self.zone.free_x)[where]).min())
-
+        band = EdgeBand(self, sign, where)
         _, kpoint = band_minimum(band, kpoints_kx, sample_k, self.mesh(), self.zone.reciprocal)
         kpoint = self.zone.representative(kpoint * self.zone.free_x, self.operations)
         return self._edge_at(sign, filling, kpoint)
@@ -208,6 +209,22 @@ class BandStructure:
 
     def along(self, kpoints_kx: np.ndarray) -> np.ndarray:
         return along_k([self.energies(kpoint)[:, None] for kpoint in kpoints_kx], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class EdgeBand:
+    """The `Band` whose minimum is an edge: the lowest of these (channel, band), times `sign`."""
+
+    structure: BandStructure
+    sign: int
+    where: tuple[np.ndarray | int, np.ndarray | int]
+
+    def __call__(self, kpoint: np.ndarray) -> float:
+        energy_sn = self.structure.energies(kpoint * self.structure.zone.free_x)
+        return float(np.min(self.sign * energy_sn[self.where]))
+
+    def smooth_near(self, kpoint: np.ndarray, reach: float) -> Band:
+        return replace(self, structure=self.structure.smooth_near(kpoint, reach))
 
 
 def _edge_bands(sign: int, filling: Filling) -> tuple[np.ndarray, np.ndarray]:

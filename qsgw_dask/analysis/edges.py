@@ -1,6 +1,6 @@
 """The extremum of a band, searched off the mesh."""
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from scipy.optimize import minimize
@@ -15,8 +15,15 @@ _ROUGHNESS = 4e-5
 _RESOLUTION = 2e-3  # 1/bohr
 
 
+class Band(Protocol):
+    def __call__(self, kpoint: np.ndarray) -> float: ...
+
+    def smooth_near(self, kpoint: np.ndarray, reach: float) -> "Band":
+        """Without the steps, where an APW enters, within `reach` of k."""
+
+
 def band_minimum(
-    band: Callable[[np.ndarray], float],
+    band: Band,
     kpoints_kx: np.ndarray,
     energy_k: np.ndarray,
     mesh: Mesh,
@@ -30,7 +37,7 @@ def band_minimum(
 
 
 def descend(
-    band: Callable[[np.ndarray], float], start: np.ndarray, size: float, reciprocal: np.ndarray
+    band: Band, start: np.ndarray, size: float, reciprocal: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """By quadratic models in a trust region of this first `size`, in 1/bohr. They need no gradient,
     which a band lacks where it touches another."""
@@ -45,17 +52,24 @@ def descend(
 
 
 def on_symmetry(
-    band: Callable[[np.ndarray], float],
+    band: Band,
     energy: float,
     kpoint: np.ndarray,
     mesh: Mesh,
     reciprocal: np.ndarray,
 ) -> tuple[float, np.ndarray]:
-    """A symmetric point that is as low within the roughness is the true minimum."""
+    """A symmetric point that is as low within the roughness is the true minimum.
+
+    Where a whole shell of APWs enters, the step is larger and can halt a descent short of it.
+    """
     action_oxx = np.array([each.action_k for each in mesh.operations])
     for reach in (30 * _RESOLUTION, 10 * _RESOLUTION, 3 * _RESOLUTION):
         symmetric = _symmetrised(kpoint, action_oxx, reciprocal, reach)
         if (there := band(symmetric)) < energy + _ROUGHNESS:
+            return there, symmetric
+        distance = float(np.linalg.norm((symmetric - kpoint) @ reciprocal))
+        smooth = band.smooth_near(symmetric, distance)
+        if smooth(symmetric) < smooth(kpoint) + _ROUGHNESS:
             return there, symmetric
     return energy, kpoint
 

@@ -12,12 +12,13 @@ from qsgw_dask.dft.multiplets import DEGENERACY
 TENSOR_DIRECTIONS = np.array([(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1)])
 _STEPS = 4
 _SHORTEST_STEP, _LONGEST_STEP = 5e-4, 2e-3  # 1/bohr
-_REACH = _STEPS * _LONGEST_STEP
-_SPLIT_REACH = 0.012  # 1/bohr
+REACH = _STEPS * _LONGEST_STEP
+SPLIT_REACH = 0.012  # 1/bohr
 
 
-def with_fixed_apws(model: Model, kpoint: np.ndarray, split: bool = False) -> Model:
-    """The model whose APW cut-off lies so far between two shells at k that no step crosses it.
+def with_fixed_apws(model: Model, kpoint: np.ndarray, reach: float = REACH) -> Model:
+    """The model whose APW cut-off lies so far between two shells that none crosses it within
+    `reach` of k.
 
     An APW that enters the basis moves a band by as much as the whole difference quotient.
     """
@@ -27,7 +28,7 @@ def with_fixed_apws(model: Model, kpoint: np.ndarray, split: bool = False) -> Mo
     middle_g, width_g = (length_g[1:] + length_g[:-1]) / 2, np.diff(length_g)
     # In a large cell no space may be wide enough; then the widest one nearby has to do.
     distance_g = np.maximum(np.abs(middle_g - cell.apw_cutoff) - width_g / 2, 0)
-    shortfall_g = np.maximum(2.1 * (_SPLIT_REACH if split else _REACH) - width_g, 0)
+    shortfall_g = np.maximum(2.1 * reach - width_g, 0)
     cutoff = middle_g[np.argmin(distance_g + 50 * shortfall_g)]
     return replace(model, cell=replace(cell, apw_cutoff=float(cutoff)))
 
@@ -63,8 +64,8 @@ def split_curvatures(
         return np.repeat((energies(t) - energy_n).reshape(-1, 2).mean(axis=1), 2)
 
     distance = np.abs(energy_n[bands, None] - energy_n)
-    room = distance[distance > DEGENERACY].min() / 3 / np.abs(pairs(_SPLIT_REACH)[bands]).max()
-    t = _SPLIT_REACH * min(1, np.sqrt(room)) * np.linspace(0.4, 1, _STEPS + 1)
+    room = distance[distance > DEGENERACY].min() / 3 / np.abs(pairs(SPLIT_REACH)[bands]).max()
+    t = SPLIT_REACH * min(1, np.sqrt(room)) * np.linspace(0.4, 1, _STEPS + 1)
     shift_xn = np.array([pairs(each) for each in t])
     return 2 * np.polynomial.polynomial.polyfit(t**2, shift_xn, 2)[1, bands]
 

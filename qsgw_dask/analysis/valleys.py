@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qsgw_dask.analysis.band_structure import BandStructure, Edge
+from qsgw_dask.analysis.band_structure import BandStructure, Edge, EdgeBand
 from qsgw_dask.analysis.edges import descend, lowest_samples, on_symmetry
 
 # In 1/bohr: the first step of a descent, which must not leave a shallow valley, and the distance
@@ -31,9 +31,7 @@ def find_valleys(structure: BandStructure, sign: int, within: float) -> list[Val
     walled_k = np.pad(path_k, 1, constant_values=np.inf)
     dips = np.flatnonzero((path_k <= walled_k[:-2]) & (path_k <= walled_k[2:]))
     starts = {*dips, *lowest_samples(kpoints_kx, energy_k, mesh, within)}
-
-    def band(kpoint: np.ndarray) -> float:
-        return sign * float(structure.energies(kpoint)[0, edge.band])
+    band = EdgeBand(structure, sign, (0, edge.band))
 
     def is_new(kpoint: np.ndarray, known: list[np.ndarray]) -> bool:
         return all(_distances(structure, kpoint, each).min() > _SAME for each in known)

@@ -1,6 +1,5 @@
 """Effective masses, as a dataset."""
 
-from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -11,13 +10,14 @@ from xarray import Dataset
 from qsgw_dask.analysis.band_structure import BandStructure
 from qsgw_dask.analysis.datasets.labels import attributes, in_ev
 from qsgw_dask.analysis.masses import (
+    REACH,
+    SPLIT_REACH,
     TENSOR_DIRECTIONS,
     curvatures,
     mean_of_kramers_pairs,
     principal_axes,
     split_curvatures,
     step_length,
-    with_fixed_apws,
 )
 from qsgw_dask.dft.multiplets import DEGENERACY
 from qsgw_dask.errors import InputError
@@ -70,7 +70,7 @@ def directional_masses(
     linear = all(np.trace(each.rotation_k) > -3 for each in structure.operations)
     fourfold_n = _degeneracies(structure.energies(kpoint)[channel], band_n) > 2
     split_n = fourfold_n & (linear and _kramers(structure) == 2)
-    smooth = replace(structure, model=with_fixed_apws(structure.model, kpoint, any(split_n)))
+    smooth = structure.smooth_near(kpoint, SPLIT_REACH if split_n.any() else REACH)
     energy_n = smooth.energies(kpoint)[channel]
     step, mass_dn = step_length(energy_n, band_n), []
 
