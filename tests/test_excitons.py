@@ -46,7 +46,9 @@ def test_command_prints_degenerate_levels_and_writes_both_spectra(tmp_path, caps
     assert {int(x[2]) for x in levels if float(x[3]) > 0} == {3} and float(levels[0][1]) > 0
     assert any(float(x[3]) == 0 for x in levels)
     first = next(csv.DictReader(table.read_text().splitlines()))
-    assert float(first["real epsilon xx"]) > 3 and float(first["real epsilon_rpa xx"]) > 3
+    assert float(first["real epsilon xx"]) > 3
+    assert float(first["real epsilon_rpa xx"]) > float(first["real epsilon xx"])
+    assert "too coarse for either" in errors
 
 
 @pytest.mark.slow

@@ -54,5 +54,11 @@ def exciton_optics(
             "Warning: the lowest exciton is too wide for this kmesh, so its binding energy and the"
             " very edge of the absorption are set by the mesh"
         )
+    # The RPA is summed on the Γ-centred mesh, and the excitons on a shifted one.
+    if np.any(np.diag(dataset.epsilon_infinity) < np.diag(dataset.epsilon_infinity_rpa)):
+        notify(
+            "Warning: the attraction can only raise ε∞, yet the RPA's is larger; this kmesh is too"
+            " coarse for either, so take a finer one"
+        )
     own = {"w_kmesh": list(shapes[0]), "broadening": broadening, "screening": screening}
     return dataset.assign_attrs(revisit.attributes(dense) | own)
