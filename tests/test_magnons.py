@@ -1,4 +1,4 @@
-"""Spin waves, against models whose symmetry and poles are known, and published stiffnesses."""
+"""Spin waves, against models whose symmetry and poles are known, and against another code."""
 
 import csv
 import json
@@ -8,11 +8,15 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import expit
 from test_results_runs import iron, silicon
+from validation.magnons import on_bands_of_ecalj
+from validation.runs import DATA
 from workflow_runs import qsgw, refusal
 
+from qsgw_dask.analysis.datasets import magnons
 from qsgw_dask.analysis.wannier.hopping import Hopping
 from qsgw_dask.analysis.wannier.magnons import Magnet, goldstone, spin_waves
 from qsgw_dask.crystal.mesh import mesh_steps
+from qsgw_dask.units import HARTREE
 
 SHAPE, TEMPERATURE = (8, 6, 4), 0.002
 CELLS_RX = np.concatenate([np.zeros((1, 3), int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
@@ -86,6 +90,20 @@ def test_antiferromagnet_has_no_goldstone_error_and_a_linear_dispersion():
     )
     assert second == pytest.approx(2 * first, rel=0.03)
     assert first == pytest.approx(energy_w[peaked_w.argmax()], rel=0.03)
+
+
+def test_nickel_has_the_peaks_of_ecalj_from_the_same_wannier_functions():
+    """On our default mesh, which is within 3% of 72³ at half the broadening. Its mesh is 24³."""
+    table = np.load(DATA / "Ni-magnons-default.npz")
+    _, peak_q = on_bands_of_ecalj(table, 47, table["q"])
+    assert 1000 * HARTREE * peak_q == pytest.approx(table["peaks"], rel=0.1)
+
+
+def test_stiffness_leaves_out_what_follows_a_mode_above_the_broadening():
+    exact = 0.9 * magnons.TEMPERATURE / magnons.FITTED_Q[2] ** 2
+    energy_q = exact * magnons.FITTED_Q**2 * [1, 1, 1, 1.5, 0.1, 2, 2]
+    assert magnons.stiffness(energy_q) == pytest.approx(exact)
+    assert magnons.stiffness(100 * energy_q) == pytest.approx(100 * exact)
 
 
 def test_a_crystal_without_moments_is_refused(capsys):

@@ -1,15 +1,20 @@
-"""Spin waves, for docs/magnons.md. The cases are Fe and Ni."""
+"""Spin waves, for docs/magnons.md. The cases are Fe, Ni and ecalj."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import product
 from unittest.mock import patch
 
 import numpy as np
 from ase.build import bulk
-from validation.runs import Folder, print_head, print_row
+from scipy.optimize import brentq
+from scipy.special import expit
+from validation.runs import DATA, Folder, print_head, print_row
 
 from qsgw_dask.analysis.datasets import magnons
+from qsgw_dask.analysis.wannier.hopping import Hopping
+from qsgw_dask.analysis.wannier.magnons import Magnet, goldstone, spin_waves
+from qsgw_dask.units import BOHR, HARTREE
 
 CRYSTALS = {"Fe": bulk("Fe", a=2.867), "Ni": bulk("Ni", a=3.524)}
 CRYSTALS["Fe"].set_initial_magnetic_moments([2.0])
@@ -51,6 +56,48 @@ def wave_numbers(folder: Folder, names: Sequence[str]) -> None:
         print_row(f"{name}, {found.method}", *(f"{x:.0f}" for x in found.dispersion / wave_q**2))
 
 
+def on_bands_of_ecalj(
+    table: Mapping[str, np.ndarray], size: int, wave_q: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Our lowest modes and peaks along [100], in hartree, from its Wannier functions of nickel."""
+    shape, cells_rx = (size,) * 3, table["cells"].astype(int)
+    matrix_srww = table["hopping"].astype(float) / HARTREE
+    energy_sjn = np.linalg.eigvalsh(
+        [Hopping(cells_rx, each).on_mesh(shape, np.zeros(3)) for each in matrix_srww]
+    )
+    fermi = brentq(
+        lambda x: expit((x - energy_sjn) / magnons.TEMPERATURE).sum() - 10 * size**3, -1, 1
+    )
+    matrix_srww[:, ~cells_rx.any(axis=1)] -= fermi * np.eye(9)
+    hopping_s = [Hopping(cells_rx, each) for each in matrix_srww]
+    magnet = Magnet(hopping_s, shape, magnons.TEMPERATURE, np.arange(4, 9), np.zeros(9, int))
+    holes = magnet.bands(0, np.zeros(3))
+    mended = goldstone(magnet, holes, np.pad(table["screened"] / HARTREE, (4, 0)))
+    energy_w = np.arange(0, 0.1, 1e-4) / HARTREE
+    found_q = [
+        spin_waves(magnet, holes, mended, qpoint, energy_w + 1j * magnons.TEMPERATURE)
+        for qpoint in np.outer(wave_q, table["lattice"][:, 0]) / (2 * np.pi)
+    ]
+    lowest_q, spectrum_qw = map(np.array, zip(*found_q, strict=True))
+    return lowest_q, energy_w[spectrum_qw.argmax(axis=1)]
+
+
+def bases_of_ecalj() -> None:
+    """Its own stiffness is fitted to those of its peaks that lie in the range of ours."""
+    print_head("basis of ecalj", "moment (μB)", "its stiffness", "ours from its bands and W")
+    for basis in "default", "4d", "larger":
+        table = np.load(DATA / f"Ni-magnons-{basis}.npz")
+        low_q = table["peaks"] < 1000 * HARTREE * magnons.TEMPERATURE
+        square_q = table["q"][low_q] ** 2
+        own = table["peaks"][low_q] @ square_q / (square_q @ square_q)
+        lowest_q, _ = on_bands_of_ecalj(table, 47, magnons.FITTED_Q / BOHR)
+        ours = magnons.stiffness(lowest_q) * 1000 * HARTREE * BOHR**2
+        print_row(basis, f"{table['moment']:.2f}", f"{own:.0f}", f"{ours:.0f}")
+
+
 def report(folder: Folder, cases: Sequence[str]) -> None:
-    for table in defaults, convergence, wave_numbers:
-        table(folder, cases or list(CRYSTALS))
+    if names := [each for each in cases or CRYSTALS if each != "ecalj"]:
+        for table in defaults, convergence, wave_numbers:
+            table(folder, names)
+    if not cases or "ecalj" in cases:
+        bases_of_ecalj()

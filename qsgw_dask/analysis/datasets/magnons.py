@@ -26,7 +26,7 @@ _LENGTH = 180.0
 _MOST_ELEMENTS = 2**25
 _LEAST_MOMENT = 0.1  # μB
 # The stiffness is fitted at these wave numbers, in 1/bohr.
-_FITTED_Q = np.array([0.1, 0.2, 0.3, 0.4]) * BOHR
+FITTED_Q = np.linspace(0.1, 0.4, 7) * BOHR
 
 
 class Moments(NamedTuple):
@@ -79,7 +79,17 @@ def stiffness_points(structure: BandStructure, found: Moments) -> np.ndarray:
     rotation_oxx = np.abs([each.rotation for each in structure.operations])
     first_x = np.argmax((rotation_oxx > 1 - 1e-6).any(axis=0), axis=1)
     axes_xx = np.eye(3)[first_x] @ np.linalg.inv(crystal.reciprocal)
-    return (_FITTED_Q[:, None] * axes_xx[:, None])[: 3 * (abs(found.total) > _LEAST_MOMENT)]
+    return (FITTED_Q[:, None] * axes_xx[:, None])[: 3 * (abs(found.total) > _LEAST_MOMENT)]
+
+
+def stiffness(energy_q: np.ndarray) -> float:
+    """D of ω = Dq², from the energies at the `stiffness_points` of one axis.
+
+    The fit ends where the mode passes the broadening, since `lowest_mode` holds no further.
+    """
+    count = max(1, np.cumprod(np.abs(energy_q) < TEMPERATURE).sum())
+    square_q = FITTED_Q[:count] ** 2
+    return float(energy_q[:count] @ square_q / (square_q @ square_q))
 
 
 def magnon_dataset(
@@ -94,10 +104,8 @@ def magnon_dataset(
     energy_k = (
         np.where(spectrum_kw.argmax(axis=1) > peak_k, np.nan, peak_k + offset_k) * ENERGY_W[1]
     )
-    stiffness_x = (
-        lowest_xq @ _FITTED_Q**2 / np.sum(_FITTED_Q**4) if len(lowest_xq) else [np.nan] * 3
-    )
-    stiffness_x, units = np.multiply(stiffness_x, _MEV * BOHR**2), {"units": "meV Å²"}
+    stiffness_x = np.array([stiffness(each) for each in lowest_xq] or [np.nan] * 3) * _MEV * BOHR**2
+    units = {"units": "meV Å²"}
     variables = {
         "spectrum": (("q", "energy"), spectrum_kw / _MEV, {"units": "1/meV"}),
         "dispersion": ("q", energy_k * _MEV, {"units": "meV"}),
