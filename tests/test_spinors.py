@@ -270,10 +270,12 @@ def test_a_magnet_of_spinors_resumes(tmp_path):
 
 @pytest.mark.slow
 def test_spinors_start_warm_from_a_scalar_run_as_another_scalar_run_does(tmp_path):
-    atoms, given = COUPLED["Fe"][0], COUPLED["Fe"][1] | {"numerics": FEW}
+    """A magnet of spinors has a finer angular grid for Vxc. With the `fast` lmax of 5, that of the
+    scalar run is off by 4 meV here."""
+    atoms, given = COUPLED["Fe"][0], COUPLED["Fe"][1] | {"numerics": FEW | {"lmax": 6}}
     given["warm_start"] = small_run(atoms, tmp_path / "source", **given).path
     scalar = small_run(atoms, tmp_path / "scalar", **given)
-    given |= {"spin_orbit": True, "numerics": FEW | {"coupling_scale": 0}}
+    given |= {"spin_orbit": True, "numerics": given["numerics"] | {"coupling_scale": 0}}
     warm = small_run(atoms, tmp_path / "warm", **given)
     assert_same_levels(scalar, warm)
     assert_allclose(
