@@ -61,7 +61,8 @@ def test_full_disk_leaves_no_fragment(tmp_path, capsys, name):
 def test_full_disk_leaves_the_old_performance_report(tmp_path, capsys):
     store, report = copy_of(shared_run(0), tmp_path), tmp_path / "r.html"
     report.write_text("last week's")
-    with files_limited(10**6):
+    # The run's largest file has 1.3 MB, and the report 1.7 MB.
+    with files_limited(1_500_000):
         small_run(boron_nitride(), store, iterations=0, overwrite=True, performance_report=report)
     assert "report was not written" in capsys.readouterr().err
     assert report.read_text() == "last week's"

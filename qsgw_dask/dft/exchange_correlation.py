@@ -51,6 +51,8 @@ def _lda(density_sp: np.ndarray) -> np.ndarray:
 
 def _pbe(density_sp: np.ndarray, gradient_xsp: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """∂e/∂ρ and the flux. Only the part of ∇m along m counts."""
+    if len(density_sp) < 4:
+        return functionals.pbe(density_sp, gradient_xsp)[1:]
     down, up = _local_frame(density_sp)
     local_xsp = np.array([down(each) for each in gradient_xsp])
     _, local_sp, flux_xsp = functionals.pbe(down(density_sp), local_xsp)
