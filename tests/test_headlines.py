@@ -89,7 +89,9 @@ def test_nickel_keeps_its_moment_on_a_coarse_mesh_and_says_that_the_mesh_is_coar
     report = small_run(
         bulk("Ni", a=3.524), tmp_path, moments=[0.6], iterations=2, **meshes
     ).report()
-    assert all(0.4 < entry["moment"] < 0.8 for entry in report["history"])
+    start, first, second = (entry["moment"] for entry in report["history"])
+    # The first update overshoots, in ecalj to 0.82 μB on 6³. Nickel has less than one hole to turn.
+    assert 0.4 < start < 0.8 and 0.4 < first < 1 and 0.4 < second < 0.8
     assert any("too coarse for this magnet" in each for each in report["warnings"])
 
 
