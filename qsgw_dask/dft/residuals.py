@@ -28,10 +28,13 @@ def residual_metric(cell: Cell) -> np.ndarray:
 
 
 def tolerance_share(cell: Cell) -> float:
-    """A residual moves the vacuum level of a slab as 1/G² of the longest wave across it."""
+    """A residual moves the vacuum level of a slab as 1/G² of the longest wave across it.
+
+    The states of the vacuum follow that level, and this keeps them within 1 meV in boron nitride.
+    """
     if cell.crystal.slab is None:
         return 1.0
-    return (2 * np.pi / Slab.of(cell.crystal).height / (0.6 * _SCREENING_WAVE_NUMBER)) ** 2
+    return 0.1 * (2 * np.pi / Slab.of(cell.crystal).height / (0.6 * _SCREENING_WAVE_NUMBER)) ** 2
 
 
 def kerker(cell: Cell) -> Callable[[np.ndarray], np.ndarray]:
