@@ -95,7 +95,7 @@ def test_antiferromagnet_has_no_goldstone_error_and_a_linear_dispersion():
 def test_nickel_has_the_peaks_of_ecalj_from_the_same_wannier_functions():
     """On our default mesh, which is within 3% of 72³ at half the broadening. Its mesh is 24³."""
     table = np.load(DATA / "Ni-magnons-default.npz")
-    _, peak_q = on_bands_of_ecalj(table, 47, table["q"])
+    _, peak_q = on_bands_of_ecalj(table, table["q"])
     assert 1000 * HARTREE * peak_q == pytest.approx(table["peaks"], rel=0.1)
 
 

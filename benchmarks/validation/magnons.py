@@ -19,6 +19,7 @@ from qsgw_dask.units import BOHR, HARTREE
 CRYSTALS = {"Fe": bulk("Fe", a=2.867), "Ni": bulk("Ni", a=3.524)}
 CRYSTALS["Fe"].set_initial_magnetic_moments([2.0])
 CRYSTALS["Ni"].set_initial_magnetic_moments([0.6])
+_NICKEL_MESH = 47, 47, 47  # the default of its spin flips
 
 
 def defaults(folder: Folder, names: Sequence[str]) -> None:
@@ -57,16 +58,16 @@ def wave_numbers(folder: Folder, names: Sequence[str]) -> None:
 
 
 def on_bands_of_ecalj(
-    table: Mapping[str, np.ndarray], size: int, wave_q: np.ndarray
+    table: Mapping[str, np.ndarray], wave_q: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Our lowest modes and peaks along [100], in hartree, from its Wannier functions of nickel."""
-    shape, cells_rx = (size,) * 3, table["cells"].astype(int)
+    shape, cells_rx = _NICKEL_MESH, table["cells"].astype(int)
     matrix_srww = table["hopping"].astype(float) / HARTREE
     energy_sjn = np.linalg.eigvalsh(
         [Hopping(cells_rx, each).on_mesh(shape, np.zeros(3)) for each in matrix_srww]
     )
     fermi = brentq(
-        lambda x: expit((x - energy_sjn) / magnons.TEMPERATURE).sum() - 10 * size**3, -1, 1
+        lambda x: expit((x - energy_sjn) / magnons.TEMPERATURE).sum() - 10 * np.prod(shape), -1, 1
     )
     matrix_srww[:, ~cells_rx.any(axis=1)] -= fermi * np.eye(9)
     hopping_s = [Hopping(cells_rx, each) for each in matrix_srww]
@@ -87,10 +88,8 @@ def bases_of_ecalj() -> None:
     print_head("basis of ecalj", "moment (μB)", "its stiffness", "ours from its bands and W")
     for basis in "default", "4d", "larger":
         table = np.load(DATA / f"Ni-magnons-{basis}.npz")
-        low_q = table["peaks"] < 1000 * HARTREE * magnons.TEMPERATURE
-        square_q = table["q"][low_q] ** 2
-        own = table["peaks"][low_q] @ square_q / (square_q @ square_q)
-        lowest_q, _ = on_bands_of_ecalj(table, 47, magnons.FITTED_Q / BOHR)
+        own = 1000 * HARTREE * magnons.stiffness(table["peaks"] / (1000 * HARTREE), table["q"])
+        lowest_q, _ = on_bands_of_ecalj(table, magnons.FITTED_Q / BOHR)
         ours = magnons.stiffness(lowest_q) * 1000 * HARTREE * BOHR**2
         print_row(basis, f"{table['moment']:.2f}", f"{own:.0f}", f"{ours:.0f}")
 

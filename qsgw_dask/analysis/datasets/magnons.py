@@ -82,13 +82,13 @@ def stiffness_points(structure: BandStructure, found: Moments) -> np.ndarray:
     return (FITTED_Q[:, None] * axes_xx[:, None])[: 3 * (abs(found.total) > _LEAST_MOMENT)]
 
 
-def stiffness(energy_q: np.ndarray) -> float:
-    """D of ω = Dq², from the energies at the `stiffness_points` of one axis.
+def stiffness(energy_q: np.ndarray, wave_q: np.ndarray = FITTED_Q) -> float:
+    """D of ω = Dq², from the energies at these rising wave numbers along one axis.
 
     The fit ends where the mode passes the broadening, since `lowest_mode` holds no further.
     """
     count = max(1, np.cumprod(np.abs(energy_q) < TEMPERATURE).sum())
-    square_q = FITTED_Q[:count] ** 2
+    square_q = wave_q[:count] ** 2
     return float(energy_q[:count] @ square_q / (square_q @ square_q))
 
 
